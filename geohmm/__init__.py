@@ -1,0 +1,41 @@
+"""Hidden Markov models of animal movement for Python's geospatial stack.
+
+The public interface is the names in ``__all__`` and the ``geohmm.xarray`` accessor. The other
+subpackages are internal. Names load on first use, which keeps ``import geohmm`` quick.
+"""
+
+from importlib import import_module as _import_module
+
+from geohmm._errors import GeohmmError, GeohmmWarning
+
+__version__ = "0.1.0"
+
+_NAMES_BY_LAYER = {
+    "tracks": "read_tracks",
+    "covariates": "prepare sample Raster Center Direction Flow Vector Sensor Time",
+    "model": "Model Distribution Gamma Weibull LogNormal Exponential Normal Logistic StudentT Beta "
+    "Poisson NegativeBinomial Bernoulli Binomial Categorical VonMises WrappedCauchy "
+    "MultivariateNormal",
+    "fitting": "fit evaluate compare Fit",
+    "imputation": "fit_ctcrw fit_imputations speed_filter ErrorSD ErrorEllipse ArgosClass "
+    "Smoother Draws PooledFit",
+    "simulation": "simulate observe predictive_check state_map",
+    "io": "export to_trajectories report save load",
+}
+_LAYER = {name: layer for layer, names in _NAMES_BY_LAYER.items() for name in names.split()}
+_MODULES = ("datasets", "plot")
+
+__all__ = ["GeohmmError", "GeohmmWarning", *_LAYER, *_MODULES]
+
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return _import_module(f"geohmm.{name}")
+    if name not in _LAYER:
+        raise AttributeError(f"module 'geohmm' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"geohmm.{_LAYER[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

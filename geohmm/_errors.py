@@ -1,0 +1,72 @@
+"""The error and the warning that users meet, and the wording that their messages share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_collector: ContextVar[list[str] | None] = ContextVar("geohmm_warnings", default=None)
+
+
+class GeohmmError(ValueError):
+    """A mistake in the input. The message names the cause and the fix."""
+
+    __module__ = "geohmm"
+
+
+class GeohmmWarning(UserWarning):
+    """Something was done on the user's behalf, or a result needs care."""
+
+    __module__ = "geohmm"
+
+
+def warn(message: str) -> None:
+    """Issue a GeohmmWarning that points at the user's own line."""
+    collected = _collector.get()
+    if collected is not None:
+        collected.append(message)
+        return
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, GeohmmWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's `warn` messages instead of issuing them.
+
+    Unlike ``warnings.catch_warnings``, this is safe inside dask tasks.
+    """
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, separated by commas."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    """A count with its noun: ``1 row``, ``1,200 rows``."""
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
+def unknown(kind: str, name: object, valid: Iterable[object], where: str = "") -> GeohmmError:
+    """The error for a name that does not exist, with the nearest one that does."""
+    names = [str(item) for item in valid]
+    by_lower = {item.lower(): item for item in names}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+    choices = f" Choose from: {listing(names, 12)}." if names else " There is none to choose from."
+    return GeohmmError(f"Unknown {kind} {name!r}{' in ' + where if where else ''}.{hint}{choices}")

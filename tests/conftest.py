@@ -1,0 +1,42 @@
+import ipaddress
+import os
+import socket
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of field data and peer results, which is not part of the project."""
+    default = Path(__file__).resolve().parents[2] / "shared"
+    folder = Path(os.environ.get("GEOHMM_SHARED", default))
+    if not (folder / "reference").is_dir():
+        reason = "the field data are absent: set GEOHMM_SHARED to their folder"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+def is_loopback(host):
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+@pytest.fixture(autouse=True)
+def loopback_only(monkeypatch):
+    """Refuse any TCP connection that would leave this machine."""
+    connect = socket.socket.connect
+
+    def guarded(self, address):
+        remote = self.family != socket.AF_UNIX and not is_loopback(address[0])
+        if remote and self.type == socket.SOCK_STREAM:
+            pytest.fail(f"a test tried to reach {address[0]}")
+        return connect(self, address)
+
+    monkeypatch.setattr(socket.socket, "connect", guarded)
