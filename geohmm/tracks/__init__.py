@@ -1,0 +1,18 @@
+"""Reading and cleaning tracks, the regular time grid, steps and turning angles."""
+
+from geohmm.tracks.collection import to_collection
+from geohmm.tracks.fixes import as_fixes
+from geohmm.tracks.positions import coordinates
+from geohmm.tracks.steps import StepGeometry, make_steps, step_geometry
+from geohmm.tracks.surface import Surface, wrap_angle
+
+__all__ = [
+    "StepGeometry",
+    "Surface",
+    "as_fixes",
+    "coordinates",
+    "make_steps",
+    "step_geometry",
+    "to_collection",
+    "wrap_angle",
+]

@@ -1,0 +1,231 @@
+"""The steps table: fixes on a regular grid, with step lengths and turning angles."""
+
+from typing import Any, NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from geohmm._errors import GeohmmError, counted, warn
+from geohmm.tracks.cleaning import Fixes, changes, nanoseconds, utc
+from geohmm.tracks.columns import set_aside
+from geohmm.tracks.fixes import gather_fixes
+from geohmm.tracks.grid import (
+    Grid,
+    Integers,
+    Schedule,
+    duration,
+    make_grid,
+    make_schedule,
+    spoken,
+    usual_spacing,
+)
+from geohmm.tracks.positions import Mask
+from geohmm.tracks.surface import Floats, Surface, wrap_angle
+
+MAX_DISTORTION = 0.02
+_MEASURED = ("step", "angle", "heading", "padded")
+
+
+class StepGeometry(NamedTuple):
+    """For each fix: the step that leaves it, the turn at it, and the headings out and in."""
+
+    step: Floats
+    angle: Floats
+    heading: Floats
+    arrival: Floats
+
+
+def step_geometry(surface: Surface, x: ArrayLike, y: ArrayLike, segment: ArrayLike) -> StepGeometry:
+    """Steps (metres) and angles (radians) between consecutive positions of the same segment.
+
+    >>> geometry = step_geometry(Surface(), [0, 3, 3], [0, 0, 4], [0, 0, 0])
+    >>> geometry.step, geometry.angle.round(2)
+    (array([ 3.,  4., nan]), array([ nan, 1.57,  nan]))
+    """
+    x, y, segment = np.asarray(x, dtype=float), np.asarray(y, dtype=float), np.asarray(segment)
+    step, heading, arrival = (np.full(len(x), np.nan) for _ in range(3))
+    end_x = np.where(segment[1:] == segment[:-1], x[1:], np.nan)
+    step[:-1], heading[:-1], arrival[1:] = surface.measure(x[:-1], y[:-1], end_x, y[1:])
+    angle = wrap_angle(heading - arrival)
+    # A return to the previous fix is a half turn, which rounding must not tip over to -pi.
+    returns = (x[2:] == x[:-2]) & (y[2:] == y[:-2]) & ~np.isnan(angle[1:-1])
+    angle[1:-1][returns] = np.pi
+    return StepGeometry(step, angle, heading, arrival)
+
+
+def make_steps(
+    tracks: Any, *, interval: Any = None, tolerance: Any = None, max_gap: Any = None
+) -> gpd.GeoDataFrame:
+    """Lay tracks on a regular time grid and measure their steps and turns.
+
+    Parameters
+    ----------
+    tracks
+        Anything that `as_fixes` accepts. Rows without times are taken as regular and in order.
+    interval
+        The spacing of rows, such as ``"1h"``. By default, the usual spacing of the fixes.
+    tolerance
+        How far a fix may be from the time of its row. By default, a sixth of the interval.
+    max_gap
+        The longest time between fixes to fill with rows; a longer one starts a new segment. By
+        default, 120 intervals.
+
+    Returns
+    -------
+    GeoDataFrame
+        ``id``, ``segment``, ``time`` (UTC), ``step`` (metres, to the next row), ``angle`` and
+        ``heading`` (radians, anticlockwise), ``padded`` (a missed fix), the input's other columns
+        and the points. One warning counts all that was dropped, moved or added.
+
+    Examples
+    --------
+    >>> time = pd.date_range("2024-05-01", periods=3, freq="h")
+    >>> table = pd.DataFrame({"time": time, "x": [500, 800, 800], "y": [0, 0, 400]})
+    >>> make_steps(table, interval="1h")["step"].tolist()
+    [300.0, 400.0, nan]
+    """
+    notes: list[str] = []
+    fixes = gather_fixes(tracks, notes)
+    starts = changes(fixes.animal)
+    if "segment" in fixes.table:
+        starts |= changes(pd.factorize(fixes.table["segment"])[0])
+    if "time" in fixes.table:
+        schedule = _schedule(fixes, starts, interval, tolerance, max_gap, notes)
+        rows = _timed_rows(fixes, starts, schedule, notes)
+        seconds = schedule.interval / 1e9
+    else:
+        rows = _untimed_rows(fixes, starts, (interval, tolerance, max_gap), notes)
+        seconds = None
+    surface = Surface(fixes.crs)
+    steps = _measure(rows, surface, notes)
+    units = {"step": surface.unit, "angle": "rad"}
+    steps.attrs = {"geohmm": {"units": units, "interval_seconds": seconds}}
+    if notes:
+        warn(" ".join(notes))
+    return steps
+
+
+def _schedule(
+    fixes: Fixes, starts: Mask, interval: Any, tolerance: Any, max_gap: Any, notes: list[str]
+) -> Schedule:
+    if interval is not None:
+        return make_schedule(duration(interval, "interval"), tolerance, max_gap)
+    time = nanoseconds(fixes.table["time"])
+    if "padded" in fixes.table and not starts.all():
+        # A steps table keeps its own grid, even where most of its fixes are further apart.
+        own = round((fixes.settings.get("interval_seconds") or 0) * 1e9)
+        spacing = np.diff(time)[~starts[1:]]
+        if own == spacing.min() and not (spacing % own).any():
+            return make_schedule(own, tolerance, max_gap)
+    usual = usual_spacing(time, starts)
+    if usual is None:
+        raise GeohmmError(
+            "No segment has two fixes, so there is no step. Check the column 'segment'."
+        )
+    notes.append(
+        f"The interval is {spoken(usual)}, the usual spacing of the fixes; pass interval= to "
+        "choose another."
+    )
+    return make_schedule(usual, tolerance, max_gap)
+
+
+def _timed_rows(fixes: Fixes, starts: Mask, schedule: Schedule, notes: list[str]) -> Fixes:
+    """One row for each time of the grid."""
+    time = nanoseconds(fixes.table["time"])
+    grid = make_grid(time, starts, schedule)
+    # A missed fix is never first in its segment, so it belongs to the animal of an earlier fix.
+    owner = np.maximum.accumulate(grid.fix)
+    rows = fixes.take(grid.fix)
+    ids = fixes.table["id"].array.take(owner)
+    table = rows.table.assign(id=ids, time=utc(grid.time), segment=grid.segment)
+    table = _restore_unplaced(table, grid, fixes, schedule)
+    notes.extend(_grid_notes(time, starts, grid, schedule, fixes.expected_padding))
+    return rows._replace(table=table, animal=fixes.animal[owner])
+
+
+def _restore_unplaced(
+    table: pd.DataFrame, grid: Grid, fixes: Fixes, schedule: Schedule
+) -> pd.DataFrame:
+    """Give missed fixes the other columns of input rows that had a time but no position."""
+    missed = np.flatnonzero(grid.fix < 0)
+    columns = table.columns.difference(["id", "time", "segment", *_MEASURED])
+    if fixes.unplaced is None or not len(missed) or not len(columns):
+        return table
+    wanted = table[["id", "time"]].iloc[missed].assign(row=missed).sort_values("time")
+    offered = fixes.unplaced[["id", "time"]].assign(source=np.arange(len(fixes.unplaced)))
+    near = pd.Timedelta(schedule.tolerance)
+    pairs = pd.merge_asof(
+        wanted, offered.sort_values("time"), on="time", by="id", tolerance=near, direction="nearest"
+    ).dropna()
+    source = np.arange(len(table))
+    source[pairs["row"]] = len(table) + pairs["source"].to_numpy(dtype=int)
+    both = pd.concat([table[columns], fixes.unplaced[columns]], ignore_index=True)
+    table[columns] = both.take(source).reset_index(drop=True)
+    return table
+
+
+def _grid_notes(
+    time: Integers, starts: Mask, grid: Grid, schedule: Schedule, expected_padding: int
+) -> list[str]:
+    real = grid.fix >= 0
+    shift = np.abs(grid.time[real] - time[grid.fix[real]])
+    dropped, padded = len(time) - int(real.sum()), int((~real).sum())
+    breaks = int(grid.segment[-1]) + 1 - int(starts.sum())
+    steps = int((real[1:] & real[:-1] & (np.diff(grid.segment) == 0)).sum())
+    notes = []
+    if dropped:
+        notes.append(
+            f"Dropped {counted(dropped, 'fix', 'fixes')} of {len(time):,} that the "
+            f"{spoken(schedule.interval)} grid has no row for: over {spoken(schedule.tolerance)} "
+            "(tolerance=) from one, or beside a nearer fix."
+        )
+    if shift.any():
+        notes.append(
+            f"Moved the time of {counted(np.count_nonzero(shift), 'fix', 'fixes')} onto the grid, "
+            f"by at most {spoken(int(shift.max()))}."
+        )
+    if padded and padded != expected_padding:
+        notes.append(f"Added {counted(padded, 'row')} for missed fixes, marked in 'padded'.")
+    if breaks:
+        notes.append(
+            f"Started {counted(breaks, 'new segment')} at gaps over {spoken(schedule.max_gap)} "
+            "(max_gap=) or shifts of the schedule."
+        )
+    if notes and 2 * steps < len(real) - grid.segment[-1] - 1:
+        notes.append(
+            f"Only {steps:,} of {len(real):,} rows have a step: try a longer interval or, for "
+            "irregular fixes, gh.fit_ctcrw."
+        )
+    return notes
+
+
+def _untimed_rows(fixes: Fixes, starts: Mask, settings: tuple[Any, ...], notes: list[str]) -> Fixes:
+    if any(setting is not None for setting in settings):
+        notes.append(
+            "The tracks have no times, so interval, tolerance and max_gap were not used: the rows "
+            "were taken as regular and in order."
+        )
+    return fixes._replace(table=fixes.table.assign(segment=np.cumsum(starts) - 1))
+
+
+def _measure(rows: Fixes, surface: Surface, notes: list[str]) -> gpd.GeoDataFrame:
+    """Add the steps and angles to rows that are on their grid."""
+    table = rows.table
+    if "padded" in table and "step" in table:  # a steps table, measured anew
+        table = table.drop(columns=list(_MEASURED), errors="ignore")
+    table = set_aside(table, _MEASURED, notes)
+    geometry = step_geometry(surface, rows.x, rows.y, table["segment"].to_numpy())
+    columns = {name: table[name] for name in ("id", "segment", "time") if name in table}
+    columns |= {"step": geometry.step, "angle": geometry.angle, "heading": geometry.heading}
+    columns |= {"padded": np.isnan(rows.x)}
+    columns |= {name: values for name, values in table.items() if name not in columns}
+    error = surface.distortion(rows.x, rows.y)
+    if error > MAX_DISTORTION:
+        size = f"by up to {error:.0%}" if np.isfinite(error) else "beyond measure"
+        notes.append(
+            f"The projection {rows.crs.name} distorts distances here {size}, and the step lengths "
+            "with them. Convert the tracks with to_crs('EPSG:4326') for true ones."
+        )
+    return rows._replace(table=pd.DataFrame(columns, copy=False)).to_frame()
