@@ -3,6 +3,7 @@
 from geohmm.tracks.collection import to_collection
 from geohmm.tracks.fixes import as_fixes
 from geohmm.tracks.positions import coordinates
+from geohmm.tracks.reading import read_fixes, read_tracks
 from geohmm.tracks.steps import StepGeometry, make_steps, step_geometry
 from geohmm.tracks.surface import Surface, wrap_angle
 
@@ -12,6 +13,8 @@ __all__ = [
     "as_fixes",
     "coordinates",
     "make_steps",
+    "read_fixes",
+    "read_tracks",
     "step_geometry",
     "to_collection",
     "wrap_angle",

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from geohmm._errors import GeohmmError, counted, listing
 from geohmm.tracks.positions import Mask, placeholders, points, settle_crs
-from geohmm.tracks.quality import flagged, error_measures
+from geohmm.tracks.quality import error_measures, flagged
 from geohmm.tracks.surface import Floats
+from geohmm.tracks.times import nanoseconds
 
 Rows = NDArray[np.intp]
 
@@ -51,7 +52,10 @@ class Fixes(NamedTuple):
         else:
             known = np.where(np.isnan(self.x), None, self.geometry)
             geometry = gpd.array.GeometryArray(known, crs=self.crs)
-        return gpd.GeoDataFrame(self.table.copy(), geometry=geometry)
+        frame = gpd.GeoDataFrame(self.table.copy(), geometry=geometry)
+        # So that a column of dates that the user passed over is not picked up later.
+        frame.attrs = {} if "time" in frame else {"geohmm": {"timed": False}}
+        return frame
 
 
 def rank_ids(ids: pd.Series) -> Rows:
@@ -61,16 +65,6 @@ def rank_ids(ids: pd.Series) -> Rows:
         place for place, name in enumerate(names) if isinstance(name, str) and not name.strip()
     ]
     return np.where(np.isin(codes, blank), -1, codes)
-
-
-def nanoseconds(times: pd.Series) -> NDArray[np.int64]:
-    """Times in UTC nanoseconds as integers, with NaT as the smallest."""
-    return np.asarray(times.array.asi8)
-
-
-def utc(time: NDArray[np.int64]) -> pd.DatetimeIndex:
-    """The reverse of `nanoseconds`."""
-    return pd.DatetimeIndex(time.view("datetime64[ns]"), tz="UTC")
 
 
 def changes(values: NDArray[Any]) -> Mask:
@@ -94,7 +88,11 @@ def clean(fixes: Fixes, notes: list[str]) -> Fixes:
     fixes = _drop_lone_fixes(fixes, dropped)
     if not len(fixes.x):
         reasons = f" Of {counted(total, 'row')}: {'; '.join(dropped)}." if dropped else ""
-        raise GeohmmError(f"There is no track: an animal needs at least two usable fixes.{reasons}")
+        raise GeohmmError(
+            f"There is no track: an animal needs at least two usable fixes.{reasons} If the wrong "
+            "columns were used, name them with gh.read_tracks(..., id=, time=, x=, y=); id=False "
+            "takes all rows as one animal."
+        )
     if dropped:
         # Without times, only its row shows that a fix was missed.
         kept = "" if timed or len(fixes.x) < total else " Their rows stay, as missed fixes."
@@ -157,6 +155,7 @@ def _drop_duplicates(fixes: Fixes, dropped: list[str]) -> Fixes:
     first = changes(fixes.animal) | changes(nanoseconds(fixes.table["time"]))
     if first.all():
         return fixes
+    _check_clock_is_there(fixes, first)
     group = np.cumsum(first)
     rivals = np.flatnonzero(np.bincount(group)[group] > 1)
     keys = error_measures(fixes.table.iloc[rivals])
@@ -165,6 +164,17 @@ def _drop_duplicates(fixes: Fixes, dropped: list[str]) -> Fixes:
     beaten[ranked[~changes(group[ranked])]] = True
     kept = "best" if keys else "first"
     return _drop(fixes, beaten, f"at a duplicate time (the {kept} was kept)", dropped)
+
+
+def _check_clock_is_there(fixes: Fixes, first: Mask) -> None:
+    """Several places a day, all at midnight, are fixes that have lost their time of day."""
+    elsewhere = ~first & (changes(fixes.x) | changes(fixes.y))
+    if elsewhere.mean() >= 0.4 and not (nanoseconds(fixes.table["time"]) % (86_400 * 10**9)).any():
+        raise GeohmmError(
+            "The times are dates alone, and most days have several fixes. Name the column with "
+            "the time of day too, as in gh.read_tracks(..., time=['date', 'clock']). A Shapefile's "
+            "date field drops it: use a GeoPackage."
+        )
 
 
 def _drop_lone_fixes(fixes: Fixes, dropped: list[str]) -> Fixes:

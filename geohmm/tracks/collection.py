@@ -65,11 +65,12 @@ def from_movingpandas(tracks: Any, notes: list[str]) -> gpd.GeoDataFrame:
     remarks: list[str] = []
     table = pd.concat([_rows(item, remarks) for item in trajectories], ignore_index=True)
     notes.extend(dict.fromkeys(remarks))
+    table.attrs = {"geohmm": {"timed": "time" in table}}
     x, y = coordinates(table)
     if crs == "EPSG:4326" and fit_degrees(x, y).sum() < np.isfinite(x + y).sum() / 10:
         notes.append(
-            "The trajectories are labelled EPSG:4326, as MovingPandas labels any without a CRS, but "
-            "cannot be degrees: they were taken as planar, in their own unit."
+            "The trajectories are labelled EPSG:4326, as MovingPandas labels any without a CRS, "
+            "but cannot be degrees: they were taken as planar, in their own unit."
         )
         return table.set_crs(None, allow_override=True)
     return table

@@ -11,14 +11,14 @@ from geohmm._errors import GeohmmError, listing, unknown
 
 # Names are compared in their plain form, and an earlier one wins.
 _IDS = (
-    "individuallocalidentifier id animalid individualid individual animal animalname deployid "
-    "deploymentid trackid trajid trajectoryid taglocalidentifier tagid tag collarid collar "
-    "deviceid ptt pttid platformid platformidno platform argosid ref birdid name trackfid"
+    "individuallocalidentifier deployid id animalid individualid individual animal animalname "
+    "birdid deploymentid trackid trajid trajectoryid taglocalidentifier tagid tag collarid collar "
+    "deviceid ptt pttid platformid platformidno platform argosid ref name"
 )
 _STAMPS = (
     "timestamp datetimeutc utcdatetime timestamputc datetimegmt gmtdatetime datetime t "
     "acquisitiontime gpsfixtime fixtime locdate locationdate ddate gmt utc unixtime epoch "
-    "localdatetime datetimelocal localtimestamp studylocaltimestamp"
+    "timestamps localdatetime datetimelocal localtimestamp studylocaltimestamp"
 )
 _DATES_AND_CLOCKS = (
     ("utcdate", "utctime"),
@@ -28,17 +28,25 @@ _DATES_AND_CLOCKS = (
     ("date", "timeutc"),
     ("date", "utctime"),
     ("date", "timegmt"),
+    ("date", "gmt"),
+    ("date", "utc"),
     ("date", "time"),
     ("day", "time"),
     ("fixdate", "fixtime"),
     ("gpsdate", "gpstime"),
+    ("passdate", "passtime"),
+    ("datum", "zeit"),
+    ("datum", "uhrzeit"),
+    ("date", "heure"),
+    ("fecha", "hora"),
+    ("date", "hour"),
     ("localdate", "localtime"),
     ("lmtdate", "lmttime"),
 )
-_LONE_TIMES = "timeutc utctime timegmt gmttime dateutc utcdate dategmt time date localtime"
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-_LONGITUDES = "locationlong longitude lon long lng decimallongitude gpslongitude"
-_LATITUDES = "locationlat latitude lat decimallatitude gpslatitude"
+_LONE_TIMES = "timeutc utctime timegmt gmttime dateutc utcdate dategmt gmt utc time date localtime"
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_LONGITUDES = "locationlong longitude lon long lng decimallongitude gpslongitude londd lon1"
+_LATITUDES = "locationlat latitude lat decimallatitude gpslatitude latdd lat1"
 _PLANAR_PAIRS = (("easting", "northing"), ("utmeasting", "utmnorthing"), ("utmx", "utmy"))
 _UNIT = re.compile(r"[(\[]\s*(°|deg\w*|dd|decimal degrees|m|wgs ?84|[ymdhs:/. -]{5,})\s*[)\]]")
 
@@ -55,23 +63,44 @@ class Choices(NamedTuple):
     dayfirst: bool | None = None
     time_format: str | None = None
     decimal: str | None = None
+    encoding: str | None = None
+    layer: str | None = None
 
 
 @lru_cache(maxsize=4096)
 def plain_name(name: object) -> str:
     """A header without its case, punctuation and unit: ``Latitude [°]`` is ``latitude``."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", str(name).lower()))
+    # Argos writes the layout into a header: "Loc. date=yyyy/MM/dd HH:mm:ss".
+    return re.sub(r"[\W_]", "", _UNIT.sub("", str(name).lower().partition("=")[0]))
 
 
-def find_id(columns: Sequence[Any], chosen: Any) -> Any:
+def find_id(table: pd.DataFrame, chosen: Any) -> Any:
     """The column that names the animal, or None."""
-    if chosen is False:
-        return None
+    columns = list(table.columns)
     if chosen is not None:
-        return named(columns, chosen, "id")
-    if "id" in columns and ("time" in columns or "segment" in columns):
-        return "id"
-    return _first(columns, _IDS, "id")
+        return None if chosen is False else named(columns, chosen, "id")
+    plain = {plain_name(column) for column in columns}
+    names = [name for name in _IDS.split() if name in plain]
+    if "id" in columns and "time" in columns:  # our own names
+        names.insert(0, "id")
+    if {"name", "locnumber"} <= plain:  # in a Fastloc export, Id is a satellite
+        names.insert(0, "name")
+    for name in names:
+        column = _first(columns, name, "id")
+        if _groups_rows(table[column]):
+            return column
+    # An id that differs on every row is kept, to be refused. A name that does is a waypoint's.
+    filled = (_first(columns, name, "id") for name in names if name not in ("name", "ref"))
+    return next((column for column in filled if _present(table[column]).any()), None)
+
+
+def _groups_rows(values: pd.Series) -> bool:
+    """Whether a column repeats a value, unlike a row number or an empty column."""
+    return any(part[_present(part)].duplicated().any() for part in (values.iloc[:64], values))
+
+
+def _present(values: pd.Series) -> Any:
+    return values.notna().to_numpy() & ~values.isin([""]).to_numpy()
 
 
 def find_time(columns: Sequence[Any], chosen: Any) -> list[Any]:
@@ -84,15 +113,15 @@ def find_time(columns: Sequence[Any], chosen: Any) -> list[Any]:
     stamp = _first(columns, _STAMPS, "time")
     pairs = ([_first(columns, name, "time") for name in pair] for pair in _DATES_AND_CLOCKS)
     pair = next((pair for pair in pairs if None not in pair), None)
-    local = stamp is not None and "local" in plain_name(stamp)
-    if pair is not None and (stamp is None or local or stamp in pair or stamp == "T"):
+    weak = stamp is None or "local" in plain_name(stamp) or plain_name(stamp) in ("t", "gmt", "utc")
+    if pair is not None and (weak or stamp in pair):
         return pair
     lone = _first(columns, _LONE_TIMES, "time")
-    if stamp is not None and (lone is None or not (local or plain_name(stamp) == "t")):
+    if stamp is not None and (lone is None or not weak):
         return [stamp]
     if lone is not None:
         return [lone]
-    parts = [_first(columns, name, "time") for name in _CALENDAR]
+    parts = [_first(columns, name, "time") for name in CALENDAR]
     count = [*parts, None].index(None)
     return parts[:count] if count >= 3 else []
 

@@ -23,7 +23,7 @@ _SATELLITES = "gpssatellitecount satellites satellitecount numsats nsats sats sa
 
 
 def flagged(table: pd.DataFrame) -> Mask:
-    """The rows that Movebank's flags rule out. ``manually-marked-valid`` overrules outlier flags."""
+    """The rows that Movebank's flags rule out: not visible, or an outlier not marked valid."""
     columns = {plain_name(name): name for name in table.columns}
 
     def says(column: str, words: tuple[str, ...]) -> Mask:
@@ -54,10 +54,6 @@ def error_measures(table: pd.DataFrame) -> list[Floats]:
 
 def _class_rank(values: pd.Series) -> Floats:
     names = [str(value).strip().lower().removesuffix(".0") for value in values]
-    if not set(names) & {"a", "b", "z"} and plain_name(values.name) in ("quality", "class"):
-        # With digits alone, a column of so general a name is Argos's only if it stays in range.
-        if not set(names) <= {*_CLASS_RANK, "nan", "none", "<na>"}:
-            return np.zeros(len(names))
     # Some archives write A, B and Z as -1, -2 and -9. No class ranks just above Z.
     ranks = _CLASS_RANK | {"-1": 5, "-2": 6, "-3": 7, "-9": 7}
     return np.array([ranks.get(name, 6.5) for name in names], dtype=float)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geohmm._errors import GeohmmError, counted, warn
-from geohmm.tracks.cleaning import Fixes, changes, nanoseconds, utc
+from geohmm.tracks.cleaning import Fixes, changes
 from geohmm.tracks.columns import set_aside
 from geohmm.tracks.fixes import gather_fixes
 from geohmm.tracks.grid import (
@@ -23,6 +23,7 @@ from geohmm.tracks.grid import (
 )
 from geohmm.tracks.positions import Mask
 from geohmm.tracks.surface import Floats, Surface, wrap_angle
+from geohmm.tracks.times import nanoseconds, utc
 
 MAX_DISTORTION = 0.02
 _MEASURED = ("step", "angle", "heading", "padded")

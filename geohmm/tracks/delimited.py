@@ -1,0 +1,218 @@
+"""Delimited text, and rows of cells from any source, as a table of text under its header."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from geohmm._errors import GeohmmError, counted
+from geohmm.tracks.cells import trimmed
+from geohmm.tracks.columns import Choices, find_id, find_position, find_time
+
+Row = Sequence[str]
+
+_DELIMITERS = ",;\t| "
+_HEAD_LINES = 200
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+
+
+def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Text from bytes, in the encoding that is given, marked or evident."""
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    zeros = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if marked is None and max(zeros) > len(data[:2000]) / 4 > 4 * min(zeros):
+        marked = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
+    try:
+        text = data.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise GeohmmError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as problem:
+        if marked or encoding:
+            raise GeohmmError(
+                f"The file is cut short or is not {marked or encoding} text ({problem}). Export "
+                "it again, or pass another encoding=."
+            ) from None
+        text = _decode_code_page(data, notes)
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise GeohmmError(
+            "The file is not in a format of tracks. Use CSV, TSV, Excel (.xlsx), GeoPackage, "
+            "Shapefile, GeoJSON, Parquet or GPX."
+        )
+    return text
+
+
+def _decode_code_page(data: bytes, notes: list[str]) -> str:
+    """No file says which code page it uses. The choice affects letters only, never digits."""
+    words = list(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", data[:1_000_000])))
+    words = [word for word in words if not word.isascii()][:2000]
+    page = "cp1252"
+    # Western text has lone accents. Detectors do well only where whole words are beyond ASCII.
+    if sum(bool(re.search(rb"[\x80-\xff]{3}", word)) for word in words) > len(words) / 2:
+        import charset_normalizer
+
+        best = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
+        page = best.encoding if best else page
+    example = f", which gives {words[0].decode(page, 'backslashreplace')!r}" if words else ""
+    notes.append(f"The text is not UTF-8 and was read as {page}{example}; encoding= sets another.")
+
+    def line_text(line: bytes) -> str:  # files that were pasted together mix encodings
+        try:
+            return line.decode("utf-8" if page == "cp1252" else page)
+        except UnicodeError:
+            return line.decode(page, "backslashreplace")
+
+    return "".join(map(line_text, data.splitlines(keepends=True)))
+
+
+def read_delimited(text: str, choices: Choices, notes: list[str]) -> tuple[pd.DataFrame, str]:
+    """The table in CSV-like text, all as text, and its delimiter."""
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
+    *head, rest = text.split("\n", _HEAD_LINES)
+    head, rest = (head, [rest]) if len(head) == _HEAD_LINES else ([*head, rest], [])
+    found = {
+        delimiter: find_header([_split(line, delimiter) for line in head], choices)
+        for delimiter in _DELIMITERS
+    }
+    # Spaces also stand inside names and titles, so they are the last resort.
+    delimiter = max(found, key=lambda mark: (found[mark][0], mark != " ", found[mark][1]))
+    place = found[delimiter][2]
+    header = _split(head[place], delimiter)
+    body = "\n".join([*head[place + 1 :], *rest])
+    cells = _read_quickly(body, delimiter, len(header))
+    if cells is None:
+        rows = list(_read_carefully(body, delimiter, len(header), place + 1, notes))
+        cells = pd.DataFrame(rows, columns=range(len(header)), dtype="string")
+    return under_header(cells, header, choices, notes), delimiter
+
+
+def find_header(rows: Sequence[Row], choices: Choices) -> tuple[bool, int, int]:
+    """Whether a row names coordinates, its number of names, and its place.
+
+    Of several such rows the fullest wins; without any, the first as full as most rows are.
+    """
+    sizes = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    naming = [place for place, row in enumerate(rows) if _names_coordinates(row, choices)]
+    if naming:
+        place = max(naming, key=sizes.__getitem__)
+        return True, sizes[place], place
+    usual = Counter(filter(None, sizes)).most_common(1)
+    if not usual:
+        return False, 0, 0
+    place = next(place for place, size in enumerate(sizes) if size >= usual[0][0])
+    return False, usual[0][0], place
+
+
+def _names_coordinates(row: Row, choices: Choices) -> bool:
+    names = list(dict.fromkeys(cell.strip() for cell in row if not cell[:1].isdigit()))
+    try:
+        return len(names) > 1 and find_position(names, choices.x, choices.y, False) is not None
+    except GeohmmError:
+        return False
+
+
+def _split(line: str, delimiter: str) -> Row:
+    line = line.strip() if delimiter == " " else line
+    return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _read_quickly(body: str, delimiter: str, width: int) -> pd.DataFrame | None:
+    """The cells, if every line is one full row; pyarrow is lax about anything else."""
+    body = body.strip("\n")
+    if delimiter == " " or not width or f'{delimiter} "' in body:
+        return None
+    names = [str(place) for place in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(f"{body}\n".encode()),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return table.to_pandas() if len(table) == body.count("\n") + 1 else None
+
+
+def _read_carefully(
+    body: str, delimiter: str, width: int, lines_before: int, notes: list[str]
+) -> Iterator[Row]:
+    """Full rows from text with blank lines, remarks, short rows or line breaks inside quotes."""
+    padding = re.sub(re.escape(delimiter), "", " \t")
+    body = re.sub(rf'"[{padding}]+(?={re.escape(delimiter)}|$)', '"', body, flags=re.MULTILINE)
+    lines = io.StringIO(body)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    remarks, short, start = 0, 0, 1
+    try:
+        for row in reader:
+            if "".join(row[width:]).strip():
+                raise GeohmmError(
+                    f"Line {lines_before + start} has {len(row)} fields, but the header has "
+                    f"{width}. Put quotes around values that hold a {delimiter!r}, such as "
+                    "numbers with a decimal comma."
+                )
+            start = reader.line_num + 1
+            if len(row) < width and not "".join(row[1:]).strip():
+                remarks += bool("".join(row).strip())
+            elif len(row) < width and lines.tell() == len(body) and not body.endswith("\n"):
+                notes.append("Dropped the last line, which is cut short.")
+            else:
+                short += len(row) < width
+                yield [*row, *[""] * (width - len(row))][:width]
+    except csv.Error as problem:
+        raise GeohmmError(
+            f"Line {lines_before + start} has a stray quote, or the file is cut short "
+            f"({problem}). Correct that line."
+        ) from None
+    if remarks:
+        notes.append(f"Skipped {counted(remarks, 'line')} with a single field.")
+    if short:
+        notes.append(f"Took the last fields of {counted(short, 'short line')} as missing.")
+
+
+def under_header(
+    cells: pd.DataFrame, header: Row, choices: Choices, notes: list[str]
+) -> pd.DataFrame:
+    """Name the columns, and drop empty columns without a name and rows that hold no data."""
+    names = trimmed(list(header)).to_pylist()
+    seen = Counter[str]()
+    blank, repeated = pd.Series(True, cells.index), pd.Series(True, cells.index)
+    columns = {}
+    for place, name in enumerate(names):
+        values = trimmed(cells.iloc[:, place]).to_pandas()
+        blank, repeated = blank & (values == ""), repeated & (values == name)
+        if name or (values != "").any():
+            name = name or f"column_{place + 1}"
+            columns[f"{name}.{seen[name]}" if seen[name] else name] = values
+            seen[name] += 1
+    table = pd.DataFrame(columns, index=cells.index)
+    if not find_time(list(table), choices.time) and find_id(table, choices.id) is None:
+        # With nothing but coordinates in a row, an empty one among the others is a missed fix.
+        blank = blank.cummin() | blank[::-1].cummin()[::-1]
+    if repeated.any():
+        notes.append(f"Skipped {counted(int(repeated.sum()), 'repeat')} of the header.")
+    table = table[~(blank | repeated)].reset_index(drop=True)
+    if len(table) and _holds_units(list(table.iloc[0])):
+        notes.append("Skipped the row of units under the header.")
+        return table.iloc[1:].reset_index(drop=True)
+    return table
+
+
+def _holds_units(row: Row) -> bool:
+    """Whether a row has words in most of its cells and no number."""
+    words = [cell for cell in row if cell and cell.upper() not in ("NA", "NAN")]
+    return len(words) > len(row) / 2 and not any(re.match(r"[+-]?[.,]?\d", cell) for cell in row)

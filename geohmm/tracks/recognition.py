@@ -1,0 +1,245 @@
+"""A table's animal, time and position under the standard names, checked against its contents."""
+
+from typing import Any, NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geohmm._errors import GeohmmError, listing
+from geohmm.tracks.cells import as_text, coordinate, decimal_mark, is_text, labels, matches
+from geohmm.tracks.cleaning import Fixes, changes, rank_ids
+from geohmm.tracks.columns import (
+    CALENDAR,
+    Choices,
+    find_id,
+    find_position,
+    find_time,
+    names_degrees,
+    no_position,
+    plain_name,
+    set_aside,
+)
+from geohmm.tracks.positions import LONGITUDE_LATITUDE, Mask, coordinates, fit_degrees
+from geohmm.tracks.surface import MAP_UNITS, Floats, as_crs
+from geohmm.tracks.times import looks_like_dates, nanoseconds, needed_columns, parse_times
+
+UNNAMED = "animal"
+_SAMPLE_ROWS = 20_000
+
+
+class _Positions(NamedTuple):
+    x: Floats
+    y: Floats
+    crs: Any
+    geometry: Any
+    columns: list[Any]
+
+
+def standardise(
+    table: pd.DataFrame, choices: Choices, notes: list[str], source: str | None = None
+) -> tuple[Fixes, str]:
+    """A table's rows as they stand, under the standard names, and what was recognised.
+
+    `source` is given for a table from a file: it is the id of rows without one, and ids are text.
+    """
+    settings = dict(table.attrs.get("geohmm", {}))
+    table = _with_index_as_columns(table)
+    x, y, crs, geometry, used = _positions(table, choices, notes)
+    if crs is None and settings.get("units", {}).get("step") == MAP_UNITS:
+        crs = as_crs("planar")
+    table = pd.DataFrame(table).drop(columns=used)
+    id_column = find_id(table, choices.id)
+    ids = pd.Series(source or UNNAMED, table.index) if id_column is None else table[id_column]
+    own = {"id": ids if source is None else labels(ids)}
+    animal = rank_ids(own["id"])
+    untimed = settings.get("timed") is False and "time" not in table and choices.time is None
+    time_columns, form = [] if untimed else _time_columns(table, choices, notes), ""
+    if time_columns:
+        dated = _without_captions(table, time_columns, np.isnan(x) & np.isnan(y))
+        if choices.time_format is None:
+            time_columns = needed_columns(dated, time_columns)
+        own["time"], form = parse_times(dated, time_columns, animal, choices, notes)
+    # The hour, the month and the like stay: they are common covariates.
+    spent = [name for name in time_columns if plain_name(name) not in CALENDAR]
+    others = table.drop(columns=[*spent, *{id_column} - {None}])
+    others = set_aside(others, ("id", "time", "geometry"), notes)
+    rows = pd.DataFrame(own | dict(others.items()), index=table.index, copy=False)
+    fixes = Fixes(rows, x, y, crs, animal, geometry, settings)
+    if id_column is None and choices.id is None:
+        _check_one_animal(fixes, notes)
+    roles = (
+        "no id" if id_column is None else f"id from {id_column!r}",
+        f"time from {listing(map(repr, time_columns))}" if time_columns else "no times",
+        f"position from {listing(map(repr, used[:2]))}",
+    )
+    return fixes, f"{roles[0]}; {roles[1]}{f' ({form})' if form else ''}; {roles[2]}"
+
+
+def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """The table on a plain index, keeping an index of times or with names as columns."""
+    if not table.columns.is_unique:
+        twice = table.columns[table.columns.duplicated()].unique()
+        raise GeohmmError(f"Several columns are called {listing(map(repr, twice))}. Rename them.")
+    if isinstance(table.index, pd.DatetimeIndex) and table.index.name not in table.columns:
+        table = table.rename_axis("time")
+    levels = [name for name in table.index.names if name is not None and name not in table.columns]
+    if not levels and table.index.equals(pd.RangeIndex(len(table))):
+        return table
+    return (table.reset_index(levels) if levels else table).reset_index(drop=True)
+
+
+def _positions(table: pd.DataFrame, choices: Choices, notes: list[str]) -> _Positions:
+    crs = as_crs(choices.crs)
+    active = table.active_geometry_name if isinstance(table, gpd.GeoDataFrame) else None
+    if active is not None and choices.x is None and choices.y is None:
+        if crs and table.crs and not crs.equals(table.crs, ignore_axis_order=True):
+            notes.append(f"crs= replaced the declared {table.crs.name}, without converting.")
+        geometry = np.asarray(table.geometry.array)
+        return _Positions(*coordinates(table), crs or table.crs, geometry, [active])
+    projected = crs is not None and not crs.is_geographic
+    pair = find_position(list(table.columns), choices.x, choices.y, projected)
+    if pair is None:
+        return _from_geometry_column(table, crs)
+    x, y = _from_pair(table, pair, crs, choices.decimal)
+    if names_degrees(*pair):
+        crs = crs or LONGITUDE_LATITUDE
+        if crs.is_projected and fit_degrees(x, y).mean() > 0.5:
+            raise GeohmmError(
+                f"The columns {pair[0]!r} and {pair[1]!r} hold degrees, but crs= is {crs.name}. "
+                "Leave crs= out: it says what the coordinates are, and to_crs converts them."
+            )
+    return _Positions(x, y, crs, None, [*pair, *{active} - {None}])
+
+
+def _from_pair(
+    table: pd.DataFrame, pair: tuple[Any, Any], crs: Any, mark: str | None
+) -> tuple[Floats, Floats]:
+    plain = {plain_name(name): name for name in table.columns}
+    degrees = names_degrees(*pair) if crs is None else crs.is_geographic
+    if not degrees and "utmzone" in plain:
+        zones = as_text(table[plain["utmzone"]]).drop_null().unique().to_pylist()
+        if len(zones) > 1 and ("utm" in plain_name(pair[0]) or "east" in plain_name(pair[0])):
+            raise GeohmmError(
+                f"The coordinates lie in several UTM zones ({listing(zones)}), so they share no "
+                "plane. Use longitude and latitude, or convert them to one zone."
+            )
+    mark = mark or decimal_mark(table[list(pair)])
+    x, y = (coordinate(table[name], mark, degrees) for name in pair)
+    # Some loggers write unsigned degrees, with the hemisphere in a column of its own.
+    if degrees and "ew" in plain:
+        x = np.where(matches(as_text(table[plain["ew"]]), "(?i)^w$"), -np.abs(x), x)
+    if degrees and "ns" in plain:
+        y = np.where(matches(as_text(table[plain["ns"]]), "(?i)^s$"), -np.abs(y), y)
+    return x, y
+
+
+def _from_geometry_column(table: pd.DataFrame, crs: Any) -> _Positions:
+    """Points that a plain table holds as shapely objects or as well-known text."""
+    for name in table.columns:
+        if plain_name(name) in ("geometry", "geom", "wkt"):
+            text = as_text(table[name].astype(object))
+            geometry = shapely.from_wkt(text.to_numpy(zero_copy_only=False), on_invalid="ignore")
+            if shapely.is_missing(geometry).sum() == text.null_count:
+                x, y = coordinates(gpd.GeoSeries(geometry))
+                return _Positions(
+                    x, y, crs or getattr(table[name].array, "crs", None), None, [name]
+                )
+    raise no_position(list(table.columns))
+
+
+def _time_columns(table: pd.DataFrame, choices: Choices, notes: list[str]) -> list[Any]:
+    """The time columns by their names or, failing that, by their contents."""
+    if choices.time is not None:
+        return find_time(list(table.columns), choices.time)
+    if "time" in table.columns and table["time"].dtype.kind == "M":
+        if table["time"].dt.tz is not None or "date" not in table.columns:
+            return ["time"]
+    elif "padded" in table.columns and "time" not in table.columns:  # a steps table without times
+        return []
+    named = find_time(list(table.columns), None)
+    if named:
+        return named
+    head = table.head(_SAMPLE_ROWS)
+    dated = [name for name in head if looks_like_dates(head[name]) and head[name].nunique() > 1]
+    if len(dated) == 1 and head[dated[0]].nunique() > len(head) / 2:
+        notes.append(f"Took the times from {dated[0]!r}, the only column of dates.")
+        return dated
+    if dated:
+        raise GeohmmError(
+            f"No column has a usual name for the time, but dates are in {listing(map(repr, dated))}"
+            f". Name the time of the fix, as in gh.read_tracks(..., time={dated[0]!r}) or "
+            "time=['date', 'clock'], or pass time=False to take the rows as regular and in order."
+        )
+    hints = [name for name in table.columns if _hints_at_time(plain_name(name))]
+    if hints:
+        notes.append(
+            "Found no times, so the rows were taken as regular and in order. If they are in "
+            f"{listing(map(repr, hints))}, name them with gh.read_tracks(..., time=)."
+        )
+    return []
+
+
+def _hints_at_time(name: str) -> bool:
+    return any(word in name for word in ("time", "date", "epoch", "julian"))
+
+
+def _without_captions(table: pd.DataFrame, columns: list[Any], unplaced: Mask) -> pd.DataFrame:
+    """Blank the time of rows such as "Total", which have neither a position nor a clock."""
+    if not unplaced.any():
+        return table
+    table = table.copy(deep=False)
+    for name in columns:
+        if is_text(table[name]):
+            text = as_text(table[name])
+            caption = matches(text, r"^\PL*\pL{4}") & ~matches(text, r"\d:\d\d")
+            table[name] = table[name].mask(unplaced & (caption | matches(text, r"^\pL.*: ")))
+    return table
+
+
+def _check_one_animal(fixes: Fixes, notes: list[str]) -> None:
+    """Rows without an id are one animal's, unless some column plainly tells several apart."""
+    head = fixes.table.head(_SAMPLE_ROWS)
+    for name, values in head.drop(columns=["id", "time", "segment"], errors="ignore").items():
+        if values.dtype.kind == "f":
+            continue
+        groups = pd.factorize(values.astype("string"))[0]
+        count = groups.max(initial=-1) + 1
+        if not 2 <= count <= len(head) / 3:
+            continue
+        message = (
+            f"No column has a usual name for the animal, but {name!r} looks as if it tells "
+            f"several apart. Pass id={name!r} to gh.read_tracks, or id=False for one animal."
+        )
+        if _untangles(fixes, groups):
+            raise GeohmmError(message)
+        if is_text(values) and changes(groups).sum() == count and not looks_like_dates(values):
+            notes.append(message)
+            return
+
+
+def _untangles(fixes: Fixes, groups: Any) -> bool:
+    """Whether grouping the rows mends a clock that restarts, or a track that zigzags."""
+    count = len(groups)
+    time = np.arange(count)
+    if "time" in fixes.table:
+        time = nanoseconds(fixes.table["time"])[:count]
+    order = np.argsort(groups, kind="stable")
+    within = np.diff(groups[order]) == 0
+    restarts = np.diff(time) < 0
+    blocks = changes(groups).sum() == len(np.unique(groups))
+    if blocks and restarts.any() and not restarts[np.diff(groups) == 0].any():
+        first, last = (
+            pd.Series(time).groupby(groups).agg(end).to_numpy() for end in ("min", "max")
+        )
+        by_start = np.argsort(first)
+        if (first[by_start][1:] <= last[by_start][:-1]).any():
+            return True
+
+    def lengths(rows: Any) -> Floats:
+        return np.nan_to_num(np.hypot(np.diff(fixes.x[rows]), np.diff(fixes.y[rows])))
+
+    together = np.median(lengths(np.argsort(time, kind="stable")))
+    apart = np.median(lengths(np.lexsort((time, groups)))[within])
+    return bool(0 < apart < together / 3)
