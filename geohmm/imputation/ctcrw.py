@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 
 from geohmm._errors import GeohmmError, counted, listing, warn
-from geohmm.imputation.estimation import estimate
+from geohmm.imputation.estimation import Estimate, estimate
 from geohmm.imputation.fix_errors import error_columns
 from geohmm.imputation.layout import FittedAnimal, constant_columns
 from geohmm.imputation.screening import Animal, Screened, screen
@@ -14,6 +14,10 @@ from geohmm.imputation.smoother import Smoother
 from geohmm.imputation.walk import Walk
 from geohmm.tracks import coordinates
 from geohmm.tracks.grid import duration
+
+# Ellipses are widened unasked only if that raises the log-likelihood by this much, and lengthens
+# the time for which velocity persists by this factor.
+_CLEAR_GAIN, _MATERIAL_FACTOR = 10.0, 1.25
 
 
 def fit_ctcrw(
@@ -69,12 +73,22 @@ def fit_ctcrw(
 
 
 def _fit_animal(animal: Animal) -> FittedAnimal:
-    axes, scale_index, scales = animal.errors.for_estimation()
-    if not (np.isfinite(animal.positions).all() and np.isfinite(axes).all()):
+    if not (np.isfinite(animal.positions).all() and np.isfinite(animal.errors.directions).all()):
         raise GeohmmError("some of its fixes lie outside their CRS; check the CRS")
-    walk = Walk(animal.times, animal.positions - animal.positions[:1], axes, scale_index)
-    best = estimate(walk, scales)
+    best = _estimate(animal, optional=False)
+    if any(scale.optional for scale in animal.errors.scales_in_use(optional=True)[1]):
+        widened = _estimate(animal, optional=True)
+        clear = best.minimum - widened.minimum > _CLEAR_GAIN
+        if clear and best.theta[1] - widened.theta[1] > np.log(_MATERIAL_FACTOR):
+            best = widened
     return FittedAnimal(animal.plane, animal.positions[0], best)
+
+
+def _estimate(animal: Animal, *, optional: bool) -> Estimate:
+    errors, positions = animal.errors, animal.positions - animal.positions[:1]
+    scale_index, scales = errors.scales_in_use(optional=optional)
+    walk = Walk(animal.times, positions, errors.directions, errors.sds**2, scale_index)
+    return estimate(walk, scales)
 
 
 def _used_fixes(screened: Screened, fitted: dict[Any, FittedAnimal]) -> gpd.GeoDataFrame:
@@ -95,6 +109,13 @@ def _report(fitted: dict[Any, FittedAnimal], failures: dict[Any, str]) -> None:
         raise GeohmmError(f"No animal could be fitted: {reasons}.")
     if failures:
         warn(f"Left out {counted(len(failures), 'animal')} that could not be fitted: {reasons}.")
+    scales = {name: animal.estimate.objective.scales for name, animal in fitted.items()}
+    if widened := [name for name, own in scales.items() if any(one.optional for one in own)]:
+        warn(
+            f"The fixes of {listing(widened)} scatter far more than their ellipses allow, so an "
+            "extra error was estimated: see smoother.errors. To take the ellipses as they are, "
+            "use gh.ErrorEllipse(..., widen=False)."
+        )
     if vague := [name for name, animal in fitted.items() if not animal.estimate.determined]:
         warn(
             f"The fixes of {listing(vague)} say little about how long velocity persists, so do "

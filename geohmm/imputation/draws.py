@@ -3,7 +3,7 @@
 import hashlib
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, overload
 
@@ -92,7 +92,8 @@ class Draws(Sequence[gpd.GeoDataFrame]):
         for name, animal in self.animals.items():
             estimate, objective = animal.estimate, animal.estimate.objective
             parts += [layout.rows.times[name], animal.plane.centre, animal.origin, objective.scales]
-            parts += [*vars(objective.walk).values(), estimate.theta, estimate.root]
+            parts += [getattr(objective.walk, field.name) for field in fields(objective.walk)]
+            parts += [estimate.theta, estimate.root]
         digests = (
             hashlib.sha256(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
             for part in parts

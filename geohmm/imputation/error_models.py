@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,7 @@ INVALID_CLASS = "Z"
 _NUMBERED_CLASSES = {"-1": "A", "-2": "B", "-3": "Z", "-9": "Z", "GPS": "G"}
 _POOR_CLASSES = ("0", "A", "B")
 _WIDEST_BOUNDS = (0.1, 1e6)
+_USUAL_EXTRA_SD = 300.0
 
 
 def _column(fixes: pd.DataFrame, name: str) -> Any:
@@ -53,10 +54,6 @@ def _numbers(fixes: pd.DataFrame, name: str, *, signed: bool = False) -> Floats:
     return np.asarray(values)
 
 
-def _along_axes(sds: Floats) -> Floats:
-    return sds[:, :, None] * np.eye(2)
-
-
 @dataclass(frozen=True)
 class ErrorSD:
     """Known errors: columns of standard deviations in metres, along the x and y axes.
@@ -70,10 +67,10 @@ class ErrorSD:
     x_column: str
     y_column: str | None = None
 
-    def vectors(self, fixes: pd.DataFrame) -> Floats:
-        """Per fix, two independent errors as (x, y) vectors one sd long; NaN if unknown."""
+    def sds(self, fixes: pd.DataFrame) -> Floats:
+        """The sd of each fix in metres along x and along y; NaN where unknown."""
         names = (self.x_column, self.y_column or self.x_column)
-        return _along_axes(np.column_stack([_numbers(fixes, name) for name in names]))
+        return np.column_stack([_numbers(fixes, name) for name in names])
 
 
 @dataclass(frozen=True)
@@ -84,8 +81,10 @@ class ErrorEllipse:
     major axis is in degrees clockwise from true north. An ellipse with a zero or missing value
     leaves its fix to the next error model in a list.
 
-    Argos often understates its errors. With ``inflate=True`` a factor of at least 1 is estimated
-    for each of the two axes, per animal.
+    Argos ellipses are often too narrow, and the walk then mistakes noise for frantic movement. So
+    an extra error, the same in every direction, can be estimated per animal. With ``widen="auto"``
+    that is done, with a warning, only where the fixes demand it; True and False decide for every
+    animal. Circles, the custom for GPS fixes in these columns, are never widened.
 
     >>> error = ErrorEllipse("semi_major", "semi_minor", "orientation")
     """
@@ -94,21 +93,29 @@ class ErrorEllipse:
     semi_minor: str
     orientation: str
     _: KW_ONLY
-    inflate: bool = False
+    widen: bool | Literal["auto"] = "auto"
 
-    def vectors(self, fixes: pd.DataFrame) -> Floats:
-        """Per fix, two independent errors as (east, north) vectors one sd long; NaN if unknown."""
+    def __post_init__(self) -> None:
+        if self.widen not in (True, False, "auto"):
+            raise GeohmmError(f"widen is True, False or 'auto'; got {self.widen!r}.")
+
+    def sds(self, fixes: pd.DataFrame) -> Floats:
+        """The sd of each fix in metres along the major and the minor axis; NaN where unknown."""
         axes = np.column_stack([_numbers(fixes, self.semi_major), _numbers(fixes, self.semi_minor)])
-        bearing = np.radians(_numbers(fixes, self.orientation, signed=True))
-        bearing[np.isnan(bearing) & (axes[:, 0] == axes[:, 1])] = 0.0  # a circle needs none
+        oriented = np.isfinite(_numbers(fixes, self.orientation, signed=True))
+        usable = (axes > 0).all(axis=1) & (oriented | (axes[:, 0] == axes[:, 1]))
+        return np.where(usable[:, None], axes / np.sqrt(2), np.nan)
+
+    def directions(self, fixes: pd.DataFrame) -> Floats:
+        """The major and the minor axis of each fix, as (east, north) unit vectors."""
+        bearing = np.radians(np.nan_to_num(_numbers(fixes, self.orientation, signed=True)))
         sin, cos = np.sin(bearing), np.cos(bearing)
-        directions = np.column_stack([sin, cos, cos, -sin]).reshape(-1, 2, 2)
-        return np.where(axes > 0, axes / np.sqrt(2), np.nan)[:, :, None] * directions
+        return np.column_stack([sin, cos, cos, -sin]).reshape(-1, 2, 2)
 
     def scales(self) -> list[Scale]:
-        """The factors to estimate for the major and the minor axis."""
-        names = (self.semi_major, self.semi_minor) if self.inflate else ()
-        return [Scale(f"inflation[{name}]", 1.0, 1.0, 1000.0, 2.0) for name in names]
+        """The sd of the extra error, if it is to be estimated."""
+        extra = Scale("extra_sd", _USUAL_EXTRA_SD, *_WIDEST_BOUNDS, 3.0, self.widen == "auto")
+        return [extra] if self.widen else []
 
 
 @dataclass(frozen=True)
@@ -182,10 +189,10 @@ class ArgosClass:
             )
         return np.array([*names, ""])[codes]
 
-    def vectors(self, fixes: pd.DataFrame) -> Floats:
-        """Per fix, two independent errors as (east, north) vectors one sd long; NaN if unknown."""
+    def sds(self, fixes: pd.DataFrame) -> Floats:
+        """The east and north sd of each fix in metres, before any estimation; NaN where unknown."""
         table = pd.DataFrame(self.standard_deviations).T
-        return _along_axes(table.reindex(self.classes(fixes)).to_numpy(dtype=float))
+        return np.asarray(table.reindex(self.classes(fixes)), dtype=float)
 
     def scales(self) -> list[Scale]:
         """The east and the north sd of each estimated class, in turn."""

@@ -19,13 +19,14 @@ _IMPOSSIBLE = 1e30
 
 @dataclass(frozen=True)
 class Scale:
-    """An error scale to estimate: its usual value, its bounds and the sd of a prior on its log."""
+    """An error sd to estimate: its usual value and bounds in metres, and a prior sd for its log."""
 
     name: str
     usual: float
     lower: float
     upper: float
     prior_sd: float | None
+    optional: bool = False  # kept only if the fixes demand it
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,9 @@ def estimate(walk: Walk, scales: Sequence[Scale]) -> Estimate:
     curvatures, directions = np.linalg.eigh(_hessian(objective, theta))
     root = directions / np.sqrt(np.maximum(curvatures, _WIDEST_LOG_SD**-2))
     free = np.abs(theta[:2, None] - bounds[:2]).min() > 1e-3
-    determined = bool(free and np.linalg.norm(root[:2], axis=1).max() < 1.0)
+    # Velocity that is forgotten many times over between fixes is usually noise taken for movement.
+    persistent = np.exp(theta[1]) * np.median(hours_between(walk.times)[1:]) < 10
+    determined = bool(free and persistent and np.linalg.norm(root[:2], axis=1).max() < 1.0)
     return Estimate(objective, theta, minimum, bounds, root, determined)
 
 

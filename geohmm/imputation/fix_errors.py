@@ -20,10 +20,11 @@ _NEARLY_NORTH = np.cos(np.radians(15))
 
 @dataclass(frozen=True, eq=False)
 class FixErrors:
-    """Two independent error vectors per fix, with the scales to estimate for them."""
+    """Two independent errors per fix, each with a known part and perhaps one to estimate."""
 
-    vectors: Floats  # fixes x 2 x 2, in metres at the usual scales; NaN where no model applies
-    scale_index: Integers  # fixes x 2; 0 is known, k is scales[k - 1]
+    directions: Floats  # fixes x 2 x 2: two vectors, each a metre long on the ground
+    sds: Floats  # fixes x 2: the known part in metres; NaN where no model applies
+    scale_index: Integers  # fixes x 2: k adds scales[k - 1], and 0 nothing
     scales: list[Scale]
     from_ellipse: Flags
     from_class: Flags
@@ -32,7 +33,13 @@ class FixErrors:
     @property
     def unknown(self) -> Flags:
         """The fixes for which no model has a value."""
-        return np.asarray(np.isnan(self.vectors).any(axis=(1, 2)))
+        return np.asarray(np.isnan(self.sds).any(axis=1))
+
+    @property
+    def usual_vectors(self) -> Floats:
+        """The two errors as vectors one sd long, before any estimation."""
+        usual = np.array([0.0, *[scale.usual for scale in self.scales]])
+        return np.asarray(self.directions * np.hypot(self.sds, usual[self.scale_index])[:, :, None])
 
     @property
     def argos(self) -> Flags:
@@ -41,11 +48,11 @@ class FixErrors:
 
     def take(self, rows: Integers | Flags) -> "FixErrors":
         """The errors of some fixes."""
-        names = ("vectors", "scale_index", "from_ellipse", "from_class", "invalid")
+        names = ("directions", "sds", "scale_index", "from_ellipse", "from_class", "invalid")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def in_plane(self, plane: LocalProjection, x: Floats, y: Floats) -> "FixErrors":
-        """The same errors with their vectors turned from the map's directions to the plane's."""
+        """The same errors with their axes turned from the map's directions to the plane's."""
         frames = plane.grid_axes(x, y)
         if self.argos.any():
             compass = plane.compass_axes(x, y)
@@ -54,31 +61,33 @@ class FixErrors:
             upright = plane.centre is None and np.mean(compass[:, 1, 1] > _NEARLY_NORTH) > 0.95
             turned = self.from_ellipse if upright else self.argos
             frames[turned] = compass[turned]
-        return replace(self, vectors=self.vectors @ frames)
+        return replace(self, directions=self.directions @ frames)
 
-    def for_estimation(self) -> tuple[Floats, Integers, list[Scale]]:
-        """The vectors at a scale of one, their scales' numbers, and the scales that occur."""
-        usual = np.array([1.0, *[scale.usual for scale in self.scales]])
-        used = np.union1d([0], self.scale_index)
-        axes = self.vectors / usual[self.scale_index][:, :, None]
-        return axes, np.searchsorted(used, self.scale_index), [self.scales[k - 1] for k in used[1:]]
+    def scales_in_use(self, *, optional: bool) -> tuple[Integers, list[Scale]]:
+        """`scale_index` and `scales` for only those that occur, with or without optional ones."""
+        wanted = np.array([False, *[optional or not scale.optional for scale in self.scales]])
+        index = self.scale_index * wanted[self.scale_index]
+        used = np.union1d([0], index)
+        return np.searchsorted(used, index), [self.scales[k - 1] for k in used[1:]]
 
 
 def fix_errors(fixes: pd.DataFrame, error: Any) -> FixErrors:
     """Apply to each fix the first error model that has a value for it."""
     count = len(fixes)
+    upright, unset = np.tile(np.eye(2), (count, 1, 1)), np.full((count, 2), np.nan)
     flags = (np.zeros(count, bool) for _ in range(3))
-    errors = FixErrors(np.full((count, 2, 2), np.nan), np.zeros((count, 2), int), [], *flags)
+    errors = FixErrors(upright, unset, np.zeros((count, 2), int), [], *flags)
     for model in _as_list(error):
         if isinstance(model, ErrorSD | ErrorEllipse | ArgosClass):
-            vectors = model.vectors(fixes)
+            sds = model.sds(fixes)
         else:
-            vectors = np.tile((model or 0.0) * np.eye(2), (count, 1, 1))
-        rows = errors.unknown & ~np.isnan(vectors).any(axis=(1, 2))
-        errors.vectors[rows] = vectors[rows]
+            sds = np.full((count, 2), model or 0.0)
+        rows = errors.unknown & ~np.isnan(sds).any(axis=1)
+        errors.sds[rows] = sds[rows]
         if isinstance(model, ErrorEllipse):
             errors.from_ellipse[rows] = True
-            _add_scales(errors, rows, model.scales())
+            errors.directions[rows] = model.directions(fixes)[rows]
+            _add_scales(errors, rows & (sds[:, 0] != sds[:, 1]), model.scales())
         if isinstance(model, ArgosClass):
             _add_classes(errors, rows, model, model.classes(fixes))
     return errors
@@ -89,15 +98,16 @@ def _add_classes(errors: FixErrors, rows: Flags, model: ArgosClass, classes: Any
     errors.invalid[classes == INVALID_CLASS] = True
     scales = model.scales()
     for k, name in enumerate(model.estimated):
-        own, pair = rows & (classes == name), scales[2 * k : 2 * k + 2]
-        errors.vectors[own] = np.diag([scale.usual for scale in pair])
-        _add_scales(errors, own, pair)
+        own = rows & (classes == name)
+        errors.sds[own] = 0.0
+        _add_scales(errors, own, scales[2 * k : 2 * k + 2])
 
 
-def _add_scales(errors: FixErrors, rows: Flags, pair: list[Scale]) -> None:
-    if pair:
-        errors.scale_index[rows] = len(errors.scales) + np.array([1, 2])
-        errors.scales.extend(pair)
+def _add_scales(errors: FixErrors, rows: Flags, scales: list[Scale]) -> None:
+    """Give some fixes a scale for each axis, or one for both."""
+    if scales:
+        errors.scale_index[rows] = len(errors.scales) + np.array([1, len(scales)])
+        errors.scales.extend(scales)
 
 
 def error_columns(error: Any) -> set[str]:

@@ -102,7 +102,7 @@ def _remove_outliers(animal: Animal, max_speed: Any, reasons: Any) -> bool:
 
     def legs(kept: Flags) -> outliers.Legs:
         seconds = (animal.times[kept] - animal.times[0]) / 1e9
-        return outliers.Legs(seconds, animal.positions[kept], animal.errors.vectors[kept])
+        return outliers.Legs(seconds, animal.positions[kept], animal.errors.usual_vectors[kept])
 
     everything = np.ones(len(animal.rows), bool)
     if max_speed != "auto":

@@ -66,7 +66,8 @@ class Smoother:
     def errors(self) -> pd.DataFrame:
         """The error parameters that were estimated, by ``id`` and ``name``, with 95% intervals.
 
-        ``sd_x[B]`` is class B's east-west sd in metres; ``inflation[...]`` is a factor.
+        All are in metres: ``sd_x[B]`` is class B's east-west sd, and ``extra_sd`` that of an
+        error added to each ellipse.
         """
         rows = []
         for name, animal in self._animals.items():

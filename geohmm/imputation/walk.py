@@ -5,7 +5,7 @@ Positions are metres from the first fix, times are integer nanoseconds and rates
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,37 +31,33 @@ class Walk:
     """The fixes of one animal, at distinct times in order.
 
     The error of fix i is the sum of two independent normal errors, along the vectors
-    ``axes[i, 0]`` and ``axes[i, 1]``. Each vector is one standard deviation long once multiplied
-    by its scale: 1 where ``scale_index`` is 0, otherwise ``exp(theta[1 + scale_index])``.
+    ``axes[i, 0]`` and ``axes[i, 1]``, each a metre long on the ground. Their variances are
+    ``variances[i]``, plus the square of ``exp(theta[1 + k])`` where ``scale_index[i]`` is k > 0.
     """
 
     times: Times
     positions: Floats
     axes: Floats
+    variances: Floats
     scale_index: Integers
 
-    @property
+    @cached_property
     def spread(self) -> Floats:
         """The variances of the first position, kept above zero for a track along one axis."""
-        variances = [self.positions[:, axis].var(ddof=1) for axis in range(2)]
-        return np.maximum(variances, 1e-12 * max(variances))
-
-    def scaled_axes(self, theta: Floats) -> Floats:
-        """The two error vectors of each fix, each one standard deviation long."""
-        scales = np.exp(np.concatenate([[0.0], theta[2:]]))
-        return self.axes * scales[self.scale_index][:, :, None]
+        variances = self.positions.var(axis=0, ddof=1)
+        return np.asarray(np.maximum(variances, 1e-12 * variances.max()))
 
     def chain(self, theta: Floats) -> "Chain":
         """The fixes with their error covariances at `theta`."""
-        noise = covariances(self.scaled_axes(theta))
+        added = np.append(0.0, np.exp(2 * theta[2:]))
+        first, second = (self.variances + added.take(self.scale_index)).T
+        (ax, ay), (bx, by) = self.axes[:, 0].T, self.axes[:, 1].T
+        cx, dx = first * ax, second * bx
+        noise = np.column_stack(
+            [cx * ax + dx * bx, cx * ay + dx * by, first * ay**2 + second * by**2]
+        )
         sigma, beta = np.exp(theta[:2])
         return Chain(self.times, self.positions, noise, self.spread, float(sigma), float(beta))
-
-
-def covariances(axes: Floats) -> Floats:
-    """Rows of (xx, xy, yy) for the sum of independent errors along two vectors."""
-    (ax, ay), (bx, by) = axes[:, 0].T, axes[:, 1].T
-    return np.column_stack([ax * ax + bx * bx, ax * ay + bx * by, ay * ay + by * by])
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +144,7 @@ class Chain:
         kalman.smooth_means(record, means)
         return record, means
 
-    def _before_first(self, times: Times, state: Floats, blocks: Floats) -> tuple[Any, Any]:
+    def _before_first(self, times: Times, state: Floats, blocks: Floats) -> tuple[Floats, Floats]:
         """Means and covariances (4 columns) of the walk run backward from its first state."""
         span = self.beta * (self.times[0] - times)[:, None] / HOUR
         lost = -np.expm1(-span)
