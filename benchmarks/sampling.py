@@ -1,0 +1,134 @@
+"""Sampling cubes along simulated tracks: memory on a huge lazy cube, and speed beside xarray.
+
+Run with ``python -m benchmarks.sampling``.
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import geohmm as gh
+
+METHODS = ("nearest", "linear")
+
+
+def coordinates(shape: tuple[int, int, int], cell: float) -> dict[str, Any]:
+    """Daily layers, stamped at noon, of a grid around the equator."""
+    lat, lon = ((np.arange(size) - (size - 1) / 2) * cell for size in shape[1:])
+    return {"time": pd.date_range("2015-01-01 12:00", periods=shape[0]), "lat": lat, "lon": lon}
+
+
+def simulated_tracks(cube: xr.DataArray, animals: int, rows: int, spread: float) -> pd.DataFrame:
+    """Hourly random walks of about 1 km a step, from starts in the middle `spread` of the cube."""
+    rng = np.random.default_rng(0)
+    table = {"id": np.repeat(np.arange(animals), rows)}
+    first = rng.integers(0, 24 * (cube.sizes["time"] - 1) - rows, (animals, 1))
+    table["time"] = cube.time.values[0] + (first + np.arange(rows)).ravel().astype("m8[h]")
+    for axis in ("lon", "lat"):
+        limit = float(cube[axis].max())
+        start = rng.uniform(-spread * limit, spread * limit, (animals, 1))
+        walks = start + rng.normal(0, 0.01, (animals, rows)).cumsum(axis=1)
+        table[axis] = walks.clip(-limit, limit).ravel()
+    return pd.DataFrame(table)
+
+
+def sample_lazy_cube(quick: bool, method: str) -> str:
+    """Sample a cube whose cells hold their column's number, and report this process's peak."""
+    shape, cell = ((60, 400, 800), 0.05) if quick else ((3650, 7200, 14400), 0.025)
+    columns = da.arange(shape[2], chunks=400, dtype="float32")
+    cells = da.zeros(shape, chunks=(10, 400, 400), dtype="float32") + columns
+    cube = xr.DataArray(cells, coordinates(shape, cell), ("time", "lat", "lon"))
+    tracks = simulated_tracks(cube, *((4, 500) if quick else (200, 5000)), spread=0.6)
+    seconds, found = timed(partial(gh.sample, cube, tracks, method=method, time=method), 1)
+    column = (tracks["lon"] - float(cube.lon[0])) / cell
+    np.testing.assert_allclose(found, column if method == "linear" else column.round(), atol=1e-6)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    size = f"{cube.nbytes / 1e12:.3g} TB"
+    return f"| {method} | {size} | {len(tracks):,} | {seconds:.1f} s | {peak / 1e9:.2f} GB |"
+
+
+def lazy_cube_lines(quick: bool) -> list[str]:
+    lines = ["| Method | Lazy cube | Fixes | Time | Peak memory of the process |", "|---" * 5 + "|"]
+    for method in METHODS:
+        if quick:
+            lines.append(sample_lazy_cube(quick, method))
+            continue
+        # A new process, so that the peak is this run's alone.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            lines.append(pool.submit(sample_lazy_cube, quick, method).result())
+    return lines
+
+
+def with_xarray(cube: xr.DataArray, tracks: pd.DataFrame, method: str) -> Any:
+    at = {dim: xr.DataArray(tracks[dim].to_numpy(), dims="fix") for dim in cube.dims}
+    return (cube.sel(at, method="nearest") if method == "nearest" else cube.interp(at)).values
+
+
+def zarr_lines(quick: bool, folder: Path) -> list[str]:
+    shape, chunks = ((20, 80, 80), (10, 40, 40)) if quick else ((360, 1000, 1000), (10, 100, 100))
+    cells = da.random.default_rng(0).random(shape, chunks=chunks, dtype="float32")
+    written = xr.DataArray(cells, coordinates(shape, 0.05), ("time", "lat", "lon"), name="value")
+    written.to_zarr(folder / "cube.zarr", consolidated=False)
+    tracks = simulated_tracks(written, *((2, 200) if quick else (20, 2500)), spread=0.3)
+    tracks["time"] += pd.Timedelta("1min")  # no fix is then equally near two stamps
+
+    def opened(function: Callable[..., Any], chunks: Any, *args: Any, **options: Any) -> Any:
+        dataset = xr.open_zarr(folder / "cube.zarr", chunks=chunks, consolidated=False)
+        return function(dataset["value"], tracks, *args, **options)
+
+    lines = [
+        f"Zarr on disk: {written.nbytes / 1e9:.2f} GB in {cells.npartitions:,} chunks, "
+        f"{len(tracks):,} fixes. Each side takes the faster of opening with and without dask.",
+        "",
+        "| Method | geohmm | xarray | xarray / geohmm |",
+        "|---" * 4 + "|",
+    ]
+    for method in METHODS:
+        repeats = 1 if quick else 3
+        ours, theirs = [], []
+        for backing in (None, {}):
+            seconds, found = timed(
+                partial(opened, gh.sample, backing, method=method, time=method), repeats
+            )
+            ours.append(seconds)
+            seconds, expected = timed(
+                partial(opened, with_xarray, backing, method), 1 if method == "linear" else repeats
+            )
+            theirs.append(seconds)
+            np.testing.assert_allclose(found, expected, atol=1e-6)
+        peer = f"{min(theirs):.2f} s (`.{'sel' if method == 'nearest' else 'interp'}`)"
+        lines.append(f"| {method} | {min(ours):.2f} s | {peer} | {min(theirs) / min(ours):.1f} |")
+    return lines
+
+
+def timed(function: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """The shortest wall time of some calls, and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def run(quick: bool = False) -> list[str]:
+    """The results, as lines of Markdown. Every sampled value is checked on the way."""
+    with tempfile.TemporaryDirectory() as folder:
+        return [*lazy_cube_lines(quick), "", *zarr_lines(quick, Path(folder))]
+
+
+if __name__ == "__main__":
+    print("\n".join(run()))

@@ -1,0 +1,32 @@
+"""Covariates from cubes, centres, flows, polygons, sensors and the clock, and `prepare`."""
+
+from geohmm.covariates.clock import Time
+from geohmm.covariates.cube import Cube
+from geohmm.covariates.directions import Direction, Flow
+from geohmm.covariates.evaluation import added_columns, as_sources
+from geohmm.covariates.features import Center, Vector
+from geohmm.covariates.points import sample
+from geohmm.covariates.raster import Raster
+from geohmm.covariates.sensor import Sensor
+from geohmm.covariates.source import Source
+from geohmm.covariates.stepwise import Evaluator, Visit
+from geohmm.covariates.tables import prepare, prepare_many
+
+__all__ = [
+    "Center",
+    "Cube",
+    "Direction",
+    "Evaluator",
+    "Flow",
+    "Raster",
+    "Sensor",
+    "Source",
+    "Time",
+    "Vector",
+    "Visit",
+    "added_columns",
+    "as_sources",
+    "prepare",
+    "prepare_many",
+    "sample",
+]

@@ -1,0 +1,91 @@
+"""Putting a cube's stamps and the tracks' times on one number line."""
+
+from typing import Any
+
+import numpy as np
+
+from geohmm._errors import GeohmmError
+from geohmm.covariates.source import DAY, SECOND, Floats, Mask, as_datetimes, microseconds
+
+REAL = "standard"
+MONTHS = "month"
+DAYS_OF_YEAR = "day_of_year"
+_REAL_NAMES = ("standard", "gregorian", "proleptic_gregorian")
+_EPOCH = "microseconds since 1970-01-01"
+
+
+def decode_stamps(values: Any, attrs: dict[Any, Any]) -> tuple[Floats, str]:
+    """Stamps of any kind as microseconds since 1970 in their own calendar, and its name."""
+    import cftime
+
+    stamps = np.asarray(values)
+    if stamps.dtype.kind in "iuf":
+        try:
+            calendar = str(attrs.get("calendar", REAL)).lower()
+            stamps = np.asarray(cftime.num2date(stamps, attrs["units"], calendar))
+        except ValueError as error:
+            raise GeohmmError(
+                f"The cube's times, in {attrs['units']!r}, cannot be read ({error}). Give it real "
+                "ones, as in cube.assign_coords(time=pd.date_range(...))."
+            ) from None
+    first, calendar = stamps.flat[0], REAL
+    if isinstance(first, cftime.datetime):
+        time = np.asarray(cftime.date2num(stamps, _EPOCH, first.calendar), dtype=float)
+        calendar = REAL if first.calendar in _REAL_NAMES else first.calendar
+    else:
+        time = microseconds(stamps.ravel()).reshape(stamps.shape)
+    # Times stored as fractions of a day come back a hair off the second.
+    whole = np.round(time / SECOND) * SECOND
+    return np.where(np.abs(time - whole) < 1000, whole, time), calendar
+
+
+def dates(time: Floats, calendar: str) -> Any:
+    """Numbers as dates of a calendar."""
+    import cftime
+
+    name = "proleptic_gregorian" if calendar == REAL else calendar
+    return cftime.num2date(np.asarray(time).astype(np.int64), _EPOCH, name)
+
+
+def months_later(time: Floats, months: int, calendar: str) -> Floats:
+    """The same day of a later month, for days that every month has."""
+    later = []
+    for date in dates(time, calendar):
+        year, month = divmod(12 * date.year + date.month - 1 + months, 12)
+        later.append(date.replace(year=year, month=month + 1))
+    return decode_stamps(later, {})[0]
+
+
+def in_calendar(time: Floats, calendar: str, year_length: float) -> tuple[Floats, Mask]:
+    """Real times on a calendar's number line, and which of them fall on a day that it lacks.
+
+    Those take the last day before it. Months count from 0 to 12, and days of the year from 0 to
+    `year_length`.
+    """
+    known = np.isfinite(time)
+    if calendar == REAL:
+        return time, np.zeros_like(known)
+    if calendar == MONTHS:
+        month = as_datetimes(time).astype("datetime64[M]")
+        start, end = microseconds(month), microseconds(month + 1)
+        return month.view(np.int64) % 12 + (time - start) / (end - start), np.zeros_like(known)
+    if calendar == DAYS_OF_YEAR:
+        day = days_into_year(time)
+        return np.where(day >= year_length, day - 1, day), day >= year_length
+    days, inverse = np.unique(np.where(known, time, 0) // DAY, return_inverse=True)
+    real = dates(days * DAY, REAL)
+    same = [_same_date(date, calendar) for date in real]
+    lacking = np.array([ours.day != theirs.day for ours, theirs in zip(real, same, strict=True)])
+    return decode_stamps(same, {})[0][inverse] + time % DAY, lacking[inverse] & known
+
+
+def days_into_year(time: Floats) -> Floats:
+    """Days since the start of 1 January, with their fraction."""
+    return (time - microseconds(as_datetimes(time).astype("datetime64[Y]"))) / DAY
+
+
+def _same_date(date: Any, calendar: str) -> Any:
+    import cftime
+
+    first = cftime.datetime(date.year, date.month, 1, calendar=calendar)
+    return first.replace(day=min(date.day, first.daysinmonth))

@@ -1,0 +1,129 @@
+"""The definitions that tables of steps and simulated steps share."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geohmm._errors import GeohmmError, warn
+from geohmm.covariates.raster import Raster
+from geohmm.covariates.source import Floats, Reading, Source
+from geohmm.tracks import wrap_angle
+
+Covariate = Source | Callable[[Any], Any]
+
+CORE_COLUMNS = ("id", "segment", "time", "step", "angle", "heading", "padded", "geometry")
+
+
+def as_sources(covariates: Any) -> dict[str, Covariate]:
+    """A checked dict of covariates, with bare cubes described. Doing this twice costs nothing."""
+    if covariates is None:
+        return {}
+    if not isinstance(covariates, Mapping):
+        raise GeohmmError(
+            "Covariates are a dict from name to source, as in {'ndvi': cube}, not a "
+            f"{type(covariates).__name__}."
+        )
+    sources: dict[str, Covariate] = {}
+    taken = dict.fromkeys(CORE_COLUMNS, "the steps table")
+    for name, given in covariates.items():
+        if not isinstance(name, str) or not name:
+            raise GeohmmError(f"The name of a covariate must be text, not {name!r}.")
+        with naming(name):
+            sources[name] = _as_source(given)
+            for column in added_columns(name, sources[name]):
+                if column in taken:
+                    raise GeohmmError(
+                        f"It would overwrite the column {column!r} of {taken[column]}. Give it "
+                        "another name."
+                    )
+                taken[column] = f"the covariate {name!r}"
+    return sources
+
+
+def added_columns(name: str, covariate: Covariate) -> list[str]:
+    """The columns that a covariate adds."""
+    return covariate.columns(name) if isinstance(covariate, Source) else [name]
+
+
+def is_cube(given: Any) -> bool:
+    """Whether something is an xarray object, without loading xarray to ask."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(given, xarray.DataArray | xarray.Dataset)
+
+
+def _as_source(given: Any) -> Covariate:
+    if is_cube(given) or isinstance(given, str | os.PathLike):
+        return Raster(given)
+    if isinstance(given, Source) or (callable(given) and not isinstance(given, type)):
+        return given
+    raise GeohmmError(
+        f"A {type(given).__name__} is not a source. Use a DataArray, gh.Raster, gh.Center, "
+        "gh.Direction, gh.Flow, gh.Vector, gh.Sensor, gh.Time or a function of the table."
+    )
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Say which covariate an error is about."""
+    try:
+        yield
+    except GeohmmError as error:
+        error.args = (f"Covariate {name!r}: {error}",)
+        raise
+
+
+def report(name: str, source: Source, reading: Reading) -> None:
+    """Raise or warn about all that a source could not do, or did on the user's behalf."""
+    problems, notes = (list(dict.fromkeys(said)) for said in (reading.problems, reading.notes))
+    if problems and source.outside == "error":
+        advice = "Pass outside='missing' to leave them missing"
+        example = ", as in gh.Raster(cube, outside='missing')" if isinstance(source, Raster) else ""
+        raise GeohmmError(" ".join([*problems, *notes, f"{advice}{example}."]))
+    if problems:
+        problems.append("They were left missing.")
+    if problems or notes:
+        warn(" ".join([f"Covariate {name!r}:", *problems, *notes]))
+
+
+def on_arrival(reading: Reading, arrival: Floats | None) -> dict[str, Any]:
+    """The columns, by suffix, that are known before the animal turns."""
+    if reading.direction is None or arrival is None:
+        return dict(reading.values)
+    return reading.values | {"_angle": _or_zero(wrap_angle(reading.direction - arrival), reading)}
+
+
+def alignment(reading: Reading, heading: Floats) -> Floats:
+    """The cosine of the angle between the step that leaves and the source's direction."""
+    assert reading.direction is not None
+    return _or_zero(np.cos(heading - reading.direction), reading)
+
+
+def _or_zero(values: Floats, reading: Reading) -> Floats:
+    """0 where there is no step or no direction, but missing where the source has no data."""
+    known = np.where(np.isnan(values), 0.0, values)
+    return known if reading.absent is None else np.where(reading.absent, np.nan, known)
+
+
+def from_function(function: Callable[[Any], Any], table: Any) -> Any:
+    """A function's values for the rows of a table, which it cannot change."""
+    values = function(table.copy(deep=pd.__version__.startswith("2.")))
+    if isinstance(values, pd.Series) and len(values) == len(table):
+        if not values.index.equals(table.index):
+            if not values.index.sort_values().equals(table.index):
+                raise GeohmmError(
+                    "The function's Series has other row labels than the table. Keep the table's "
+                    "index, or return an array in the order of its rows."
+                )
+            values = values.reindex(table.index)
+        return values.array
+    if values is None or np.shape(values) not in ((), (len(table),)):
+        got = "None" if values is None else f"the shape {np.shape(values)}"
+        raise GeohmmError(
+            f"The function must return one value for each of {len(table)} rows, not {got}."
+        )
+    return np.full(len(table), values) if np.ndim(values) == 0 else pd.Series(values).array

@@ -1,0 +1,127 @@
+"""Moving points and directions between the tracks' CRS and a source's."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from geohmm._errors import GeohmmError
+from geohmm.covariates.source import Floats
+from geohmm.tracks import Surface
+from geohmm.tracks.surface import MAP_UNITS
+
+WGS84 = pyproj.CRS("EPSG:4326")
+
+
+class Frame:
+    """The link from the tracks' CRS to a source's. Where one is unknown, it is taken as the other.
+
+    Only points move: a source is never resampled.
+    """
+
+    def __init__(self, tracks: Surface, crs: pyproj.CRS | None) -> None:
+        own = Surface(crs)
+        self.notes: list[str] = []
+        self.names = _name(tracks), _name(own)
+        if _on_earth(own) and not _on_earth(tracks):
+            if own.geographic:
+                raise GeohmmError(
+                    "It is in longitude and latitude, but the tracks have no CRS and are not in "
+                    "degrees. Give them theirs, as in gh.read_tracks(..., crs='EPSG:32633')."
+                )
+            self.notes.append(f"The tracks have no CRS, so its own was assumed ({_name(own)}).")
+            tracks = own
+        elif _on_earth(tracks) and not _on_earth(own):
+            self.notes.append(
+                f"It has no CRS, so the tracks' was assumed ({_name(tracks)}). Pass crs= to set it."
+            )
+            own = tracks
+        self.tracks, self.own = tracks, own
+        self._transformer = None
+        if own.crs is not None and tracks.crs is not None and _on_earth(own):
+            self._transformer = _transformer(tracks.crs.srs, own.crs.srs)
+
+    def into(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Points of the tracks in the source's CRS: NaN where they have no image there."""
+        return self._transform(x, y, "FORWARD")
+
+    def back(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Points of the source in the tracks' CRS."""
+        return self._transform(x, y, "INVERSE")
+
+    def heading(self, direction: Floats, x: Floats, y: Floats) -> Floats:
+        """Directions from the source's x axis as headings of the tracks, at the tracks' points."""
+        if self._transformer is None:
+            return direction
+        # Carrying a short arrow across is right for projections that do not keep angles, too.
+        start = self.into(x, y)
+        tail, tip = (self.back(*self.own.move(*start, direction, half)[:2]) for half in (-0.5, 0.5))
+        return self.tracks.measure(*tail, *tip)[1]
+
+    def _transform(self, x: Floats, y: Floats, direction: str) -> tuple[Floats, Floats]:
+        if self._transformer is None:
+            return x, y
+        # pyproj takes an array of one element for a scalar, which NumPy deprecates.
+        points = (x.item(), y.item()) if x.size == 1 else (x, y)
+        moved = np.array(self._transformer.transform(*points, direction=direction)).reshape(2, -1)
+        moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
+        return moved[0], moved[1]
+
+
+def globe(tracks: Surface) -> Frame:
+    """The link to longitude and latitude, whose x axis is true east. A bare plane keeps its own."""
+    if tracks.crs is None or not _on_earth(tracks):
+        return Frame(tracks, None)
+    return Frame(tracks, _base(tracks.crs.srs))
+
+
+def on_sphere(longitude: Floats, latitude: Floats) -> Floats:
+    """Degrees as unit vectors, along a new last axis."""
+    east, north = np.radians(longitude), np.radians(latitude)
+    ring = np.cos(north)
+    return np.stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)], axis=-1)
+
+
+def extent(x: Floats, y: Floats) -> str:
+    """The box around some points, for a message."""
+    known = np.isfinite(x + y)
+    if not known.any():
+        return "no valid position"
+    x, y = x[known], y[known]
+    return f"x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to {y.max():.8g}"
+
+
+def _on_earth(surface: Surface) -> bool:
+    return surface.unit != MAP_UNITS and surface.crs is not None and not surface.crs.is_engineering
+
+
+def _name(surface: Surface) -> str:
+    if surface.crs is None or not _on_earth(surface):
+        return "no CRS"
+    return _crs_name(surface.crs.srs)
+
+
+@lru_cache(maxsize=64)
+def _crs_name(definition: str) -> str:
+    crs = pyproj.CRS(definition)
+    code = crs.to_json_dict().get("id")
+    if code:
+        return f"{code['authority']}:{code['code']}"
+    return crs.name if crs.name not in ("unknown", "undefined") else definition[:80]
+
+
+@lru_cache(maxsize=64)
+def _base(definition: str) -> pyproj.CRS:
+    base = pyproj.CRS(definition).geodetic_crs
+    base = base.source_crs if base is not None and base.is_derived else base
+    if base is None or base.prime_meridian is None or base.prime_meridian.longitude != 0:
+        return WGS84
+    return base if base.axis_info[0].unit_name.lower() == "degree" else WGS84
+
+
+@lru_cache(maxsize=64)
+def _transformer(start: str, end: str) -> Any:
+    if pyproj.CRS(start).equals(pyproj.CRS(end), ignore_axis_order=True):
+        return None
+    return pyproj.Transformer.from_crs(start, end, always_xy=True)

@@ -1,0 +1,88 @@
+"""A cube's values at any points, without a time grid."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geohmm._errors import GeohmmError, warn
+from geohmm.covariates.cube import gridded_variables, open_cube
+from geohmm.covariates.evaluation import naming, report
+from geohmm.covariates.raster import Raster
+from geohmm.covariates.source import Places, microseconds
+from geohmm.tracks import Surface
+from geohmm.tracks.columns import Choices
+from geohmm.tracks.fixes import as_table
+from geohmm.tracks.positions import settle_crs
+from geohmm.tracks.recognition import standardise
+
+
+def sample(cube: Any, tracks: Any, **options: Any) -> Any:
+    """The values of a cube at the place and time of every fix.
+
+    Parameters
+    ----------
+    cube
+        A DataArray, a Dataset, a `Raster`, or the path of a GeoTIFF, NetCDF or Zarr.
+    tracks
+        A Trajectory, a TrajectoryCollection, a GeoDataFrame of points or a DataFrame. No row is
+        dropped or moved. One without a position, as for a missed fix, gets a missing value.
+    **options
+        As for `Raster`: ``method``, ``time``, ``outside``, ``search`` and the rest.
+
+    Returns
+    -------
+    Series or DataFrame
+        A Series for one variable, and a column for each map of a Dataset. The index is the
+        table's own; for trajectories it is ``id`` and ``time``.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> depth = xr.DataArray([[10, 20], [30, 40]], {"y": [0, 1000], "x": [0, 1000]}, ("y", "x"))
+    >>> sample(depth, pd.DataFrame({"x": [900, 100], "y": [900, 100]})).tolist()
+    [40.0, 10.0]
+    """
+    if isinstance(cube, Raster) and options:
+        raise GeohmmError(f"Pass {', '.join(options)} to the gh.Raster itself, not beside it.")
+    opened = cube if isinstance(cube, Raster) else open_cube(cube)
+    places, surface, index, placed = _points(tracks)
+
+    def values(raster: Raster) -> Any:
+        name = raster.cube.array.name
+        with naming(str(name or "cube")):
+            reading = raster.bind(surface)(places)
+            report(str(name or "cube"), raster, reading)
+        found = pd.Series(reading.values[""], index=placed, name=name)
+        return found.reindex(pd.RangeIndex(len(index))).set_axis(index)
+
+    if isinstance(opened, Raster):
+        return values(opened)
+    if not hasattr(opened, "data_vars") or options.get("variable") is not None:
+        return values(Raster(opened, **options))
+    names = gridded_variables(opened)
+    if not names:
+        raise GeohmmError("The dataset has no variable with two dimensions or more to sample.")
+    columns = {name: values(Raster(opened, **options | {"variable": name})) for name in names}
+    return pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
+
+
+def _points(tracks: Any) -> tuple[Places, Surface, Any, Any]:
+    """The rows that have a position, their surface, the index of all rows, and which they are."""
+    notes: list[str] = []
+    table = as_table(tracks, notes)
+    rows = standardise(table, Choices(id=False), notes)[0]
+    index = table.index
+    if table is not tracks:
+        index = pd.MultiIndex.from_frame(table[[name for name in ("id", "time") if name in table]])
+    known = np.isfinite(rows.x + rows.y)
+    x, y = rows.x[known], rows.y[known]
+    crs = settle_crs(x, y, rows.crs, notes) if known.any() else rows.crs
+    placed = pd.RangeIndex(len(known)) if known.all() else pd.Index(known.nonzero()[0])
+    if not known.all():
+        notes.append(f"{(~known).sum():,} of {len(known):,} rows have no position, so no value.")
+    if notes:
+        warn(" ".join(notes))
+    time = microseconds(rows.table["time"])[known] if "time" in rows.table else None
+    places = Places(None, x, y, time, None, None, rows.table.__getitem__)
+    return places, Surface(crs), index, placed

@@ -1,0 +1,186 @@
+"""Tables of steps with their covariates."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geohmm._errors import counted, listing, unknown, warn
+from geohmm.covariates.evaluation import (
+    Covariate,
+    added_columns,
+    alignment,
+    as_sources,
+    from_function,
+    naming,
+    on_arrival,
+    report,
+)
+from geohmm.covariates.features import part_way
+from geohmm.covariates.source import SECOND, Floats, Integers, Places, Source, microseconds
+from geohmm.tracks import Surface, coordinates, make_steps, step_geometry
+
+
+def prepare(
+    tracks: Any,
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    interval: Any = None,
+    tolerance: Any = None,
+    max_gap: Any = None,
+) -> gpd.GeoDataFrame:
+    """Turn tracks into a table of steps, turns and covariates on a regular time grid.
+
+    Parameters
+    ----------
+    tracks
+        A Trajectory, a TrajectoryCollection, a GeoDataFrame of points, or a DataFrame with ``id``,
+        ``time``, ``x`` and ``y``. Rows without times are taken as regular and in order.
+    covariates
+        A dict from name to source, evaluated in order. A source is a DataArray, a `Raster`,
+        `Center`, `Direction`, `Flow`, `Vector`, `Sensor` or `Time`, or a function of the table so
+        far.
+    interval
+        The spacing of rows, such as ``"1h"``. By default, the usual spacing of the fixes.
+    tolerance
+        How far a fix may be from the time of its row.
+    max_gap
+        The longest time between fixes to fill with rows; a longer one starts a new segment.
+
+    Returns
+    -------
+    GeoDataFrame
+        ``id``, ``segment``, ``time`` (UTC), ``step`` (metres, to the next row), ``angle`` and
+        ``heading`` (radians, anticlockwise), ``padded`` (a missed fix), the input's other columns
+        and the covariates. A missed fix takes its covariates on the line between its neighbours.
+
+    Examples
+    --------
+    >>> import geohmm as gh
+    >>> time = pd.date_range("2024-05-01", periods=3, freq="h")
+    >>> track = pd.DataFrame({"time": time, "x": [500, 800, 800], "y": [0, 0, 400]})
+    >>> steps = prepare(track, {"hour": gh.Time("hour")}, interval="1h")
+    >>> steps[["step", "hour"]].to_numpy().tolist()
+    [[300.0, 0.0], [400.0, 1.0], [nan, 2.0]]
+    """
+    grid = {"interval": interval, "tolerance": tolerance, "max_gap": max_gap}
+    return prepare_many([tracks], covariates, **grid)[0]
+
+
+def prepare_many(
+    list_of_tracks: Iterable[Any],
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    interval: Any = None,
+    tolerance: Any = None,
+    max_gap: Any = None,
+) -> list[gpd.GeoDataFrame]:
+    """`prepare` for several sets of tracks, with one pass through each cube for them all."""
+    sources = as_sources(covariates)
+    grid = {"interval": interval, "tolerance": tolerance, "max_gap": max_gap}
+    tables = [make_steps(tracks, **grid) for tracks in list_of_tracks]
+    pending = tables if sources else []
+    while pending:
+        alike = [_same_kind(table, pending[0]) for table in pending]
+        _add_covariates([t for t, same in zip(pending, alike, strict=True) if same], sources)
+        pending = [t for t, same in zip(pending, alike, strict=True) if not same]
+    return tables
+
+
+def _same_kind(table: Any, other: Any) -> bool:
+    return bool(("time" in table) == ("time" in other) and table.crs == other.crs)
+
+
+def _add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
+    """Add the covariates' columns, in place, to tables that share a CRS."""
+    surface = Surface(tables[0].crs)
+    places, arrival = _places(tables, surface, sources)
+    _announce(tables, sources)
+    for name, source in sources.items():
+        with naming(name):
+            if not isinstance(source, Source):
+                for table in tables:
+                    table[name] = from_function(source, table)
+                continue
+            reading = source.bind(surface)(places)
+            report(name, source, reading)
+        columns, units = on_arrival(reading, arrival), reading.units | {"_angle": "rad"}
+        if "_alignment" in source.suffixes:
+            columns["_alignment"] = alignment(reading, places.column("heading").to_numpy())
+        start = 0
+        for table in tables:
+            for suffix, values in columns.items():
+                table[name + suffix] = values[start : start + len(table)]
+            known = {name + suffix: units[suffix] for suffix in columns if suffix in units}
+            table.attrs["geohmm"]["units"].update(known)
+            start += len(table)
+
+
+def _announce(tables: list[Any], sources: dict[str, Covariate]) -> None:
+    """Say which columns are about to be replaced, and which rows need a position."""
+    added = [column for name, source in sources.items() for column in added_columns(name, source)]
+    replaced = [repr(column) for column in added if column in tables[0].columns]
+    if replaced:
+        warn(f"Covariates replaced the input's own {listing(replaced)}.")
+    placed = [name for name, source in sources.items() if getattr(source, "positional", False)]
+    padded = sum(int(table["padded"].sum()) for table in tables)
+    if placed and padded:
+        warn(
+            f"On {counted(padded, 'row')} for missed fixes, {listing(map(repr, placed))} took the "
+            "position interpolated between the neighbouring fixes."
+        )
+
+
+def _places(
+    tables: list[Any], surface: Surface, sources: dict[str, Covariate]
+) -> tuple[Places, Floats | None]:
+    """The rows of all the tables, and the heading on arrival if any source needs it."""
+
+    def column(name: str) -> Any:
+        for table in tables:
+            if name not in table.columns:
+                raise unknown("column", name, table.columns, "the table so far")
+        parts = [table[name] for table in tables]
+        return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
+
+    x, y = np.concatenate([coordinates(table) for table in tables], axis=1)
+    runs = np.cumsum(np.concatenate([_starts(table["segment"]) for table in tables]))
+    arrival = None
+    if any("_angle" in getattr(source, "suffixes", ()) for source in sources.values()):
+        arrival = step_geometry(surface, x, y, runs).arrival
+    time = end = origin = None
+    if "time" in tables[0]:
+        time, end, origin = np.concatenate([_times(table) for table in tables], axis=1)
+    _fill_missed(surface, x, y, runs)
+    return Places(column("id"), x, y, time, end, origin, column), arrival
+
+
+def _starts(labels: Any) -> Any:
+    return np.diff(pd.factorize(labels)[0], prepend=-1) != 0
+
+
+def _times(table: Any) -> tuple[Floats, Floats, Floats]:
+    """When each row is, when its step ends, and when its animal's track began."""
+    time = microseconds(table["time"])
+    end = time + round(table.attrs["geohmm"]["interval_seconds"] * SECOND)
+    first = _starts(table["id"])
+    # A segment may begin less than an interval after the last, and no record may count twice.
+    end[:-1] = np.where(
+        first[1:] | (time[1:] <= time[:-1]), end[:-1], np.minimum(end[:-1], time[1:])
+    )
+    return time, end, time[first][np.cumsum(first) - 1]
+
+
+def _fill_missed(surface: Surface, x: Floats, y: Floats, runs: Integers) -> None:
+    """Place missed fixes between their neighbours, or at the only one that their segment has."""
+    missed, real = np.flatnonzero(np.isnan(x)), np.flatnonzero(~np.isnan(x))
+    if len(missed):
+        following = np.searchsorted(real, missed)
+        before, after = real.take([following - 1, following], mode="clip")
+        before = np.where(runs[before] == runs[missed], before, after)
+        after = np.where(runs[after] == runs[missed], after, before)
+        share = (missed - before) / np.maximum(after - before, 1)
+        share[runs[before] != runs[missed]] = np.nan
+        x[missed], y[missed] = part_way(surface, x, y, before, after, share)
