@@ -119,6 +119,7 @@ def _report(fitted: dict[Any, FittedAnimal], failures: dict[Any, str]) -> None:
     if vague := [name for name, animal in fitted.items() if not animal.estimate.determined]:
         warn(
             f"The fixes of {listing(vague)} say little about how long velocity persists, so do "
-            "not report beta, speed or time_scale for them. They may be too few or too far "
-            "apart, or have outliers (see max_speed=) or larger errors than error= says."
+            "not report beta, speed or time_scale for them, and check their tracks on a map. The "
+            "fixes may be too few or too far apart, or have outliers (see max_speed=) or larger "
+            "errors than error= says."
         )

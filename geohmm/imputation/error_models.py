@@ -153,11 +153,11 @@ class ArgosClass:
     def __post_init__(self) -> None:
         if not (isinstance(self.sd, Mapping) and isinstance(self.bounds, Mapping)):
             raise GeohmmError(
-                'sd and bounds are dicts by class, such as sd={"3": 250}, bounds={"B": (500, 9000)}.'
+                'sd and bounds are dicts by class, as in sd={"3": 250}, bounds={"B": (500, 9000)}.'
             )
         if not isinstance(self.estimate, Sequence | None):
             raise GeohmmError(
-                f'estimate lists classes, such as ["A", "B"], or [] for none; got {self.estimate!r}.'
+                f'estimate lists classes, as in ["A", "B"], or [] for none; got {self.estimate!r}.'
             )
         if self.prior_sd is not None and not self.prior_sd > 0:
             raise GeohmmError(f"prior_sd must be above 0, or None; got {self.prior_sd!r}.")
@@ -207,7 +207,7 @@ class ArgosClass:
         return scales
 
     def _limits(self, name: str, axis: int) -> tuple[float, float]:
-        given = {_class(key): pair for key, pair in self.bounds.items()}
+        given: dict[str, Any] = {_class(key): pair for key, pair in self.bounds.items()}
         if name not in given:
             floor = self.standard_deviations["1"][axis] if name in _POOR_CLASSES else 0.0
             return max(floor, _WIDEST_BOUNDS[0]), _WIDEST_BOUNDS[1]

@@ -14,6 +14,7 @@ from geohmm.imputation.walk import Walk, hours_between
 FEWEST_FIXES = 5
 _WIDEST_LOG_SD = 2.0  # of a proposal, along a direction in which the likelihood is flat
 _METROPOLIS_STEPS = 4
+_ERROR_FACTORS = (1.0, 6.0)
 _IMPOSSIBLE = 1e30
 
 
@@ -71,7 +72,7 @@ class Estimate:
         theta, weight = self.theta, 0.0
         for _ in range(_METROPOLIS_STEPS):
             proposal, normal = self._propose(rng)
-            new = self.minimum - self.objective(proposal) + 0.5 * normal @ normal
+            new = self.minimum - self.objective(proposal) + 0.5 * float(normal @ normal)
             if -rng.standard_exponential() < new - weight:
                 theta, weight = proposal, new
         return theta
@@ -96,11 +97,17 @@ def estimate(walk: Walk, scales: Sequence[Scale]) -> Estimate:
     if not walk.positions.any():
         raise GeohmmError("all its fixes are at one place")
     objective, bounds = Objective(walk, tuple(scales)), _bounds(walk, scales)
-    climbs = [_climb(objective, start, bounds) for start in _starts(objective, bounds)]
-    minimum, theta = min(climbs, key=lambda climb: climb[0])
+    # Noise can pass for quick movement, a false peak that a start with wide errors avoids.
+    factors = _ERROR_FACTORS if scales else _ERROR_FACTORS[:1]
+    starts = [start for factor in factors for start in _starts(objective, bounds, factor)]
+    rough = min((_climb(objective, start, bounds, 1e-7) for start in starts), key=objective)
+    theta = _climb(objective, rough, bounds, 1e-12)
+    minimum = objective(theta)
     if minimum >= _IMPOSSIBLE:
         raise GeohmmError("no walk fits its fixes; give them an error, such as error=10 for GPS")
-    curvatures, directions = np.linalg.eigh(_hessian(objective, theta))
+    # The slope is zero except against a bound, where the likelihood falls off within 1 / slope.
+    slope = optimize.approx_fprime(theta, objective, 1e-6)
+    curvatures, directions = np.linalg.eigh(_hessian(objective, theta) + np.diag(slope**2))
     root = directions / np.sqrt(np.maximum(curvatures, _WIDEST_LOG_SD**-2))
     free = np.abs(theta[:2, None] - bounds[:2]).min() > 1e-3
     # Velocity that is forgotten many times over between fixes is usually noise taken for movement.
@@ -122,11 +129,11 @@ def _bounds(walk: Walk, scales: Sequence[Scale]) -> Floats:
     return np.log([*movement, *[(scale.lower, scale.upper) for scale in scales]])
 
 
-def _starts(objective: Objective, bounds: Floats) -> list[Floats]:
+def _starts(objective: Objective, bounds: Floats, error_factor: float) -> list[Floats]:
     """The best two peaks of a coarse profile over beta: noisy tracks can have more than one."""
-    errors = np.clip(np.log([scale.usual for scale in objective.scales]), *bounds[2:].T)
+    errors = np.clip(np.log([error_factor * one.usual for one in objective.scales]), *bounds[2:].T)
     profile = []
-    for log_beta in np.linspace(*bounds[1], 14)[1:-1]:
+    for log_beta in np.linspace(bounds[1, 0], bounds[1, 1], 14)[1:-1]:
         best = optimize.minimize_scalar(
             lambda log_sigma, *rest: objective(np.array([log_sigma, *rest])),
             args=(log_beta, *errors),
@@ -140,18 +147,18 @@ def _starts(objective: Objective, bounds: Floats) -> list[Floats]:
     return [profile[i][1] for i in sorted(peaks, key=lambda i: profile[i][0])[:2]]
 
 
-def _climb(objective: Objective, start: Floats, bounds: Floats) -> tuple[float, Floats]:
+def _climb(objective: Objective, start: Floats, bounds: Floats, tolerance: float) -> Floats:
     # Per fix, the gradient is of order one, which makes the optimiser's first step a sane one.
     count, level = len(objective.walk.times), objective(start)
     result = optimize.minimize(
         lambda theta: (objective(theta) - level) / count,
         start,
         method="L-BFGS-B",
-        jac="3-point",
+        jac="3-point" if tolerance < 1e-9 else "2-point",
         bounds=bounds,
-        options={"ftol": 1e-12, "gtol": 1e-7, "maxiter": 300, "maxcor": 20},
+        options={"ftol": tolerance, "gtol": 1e-7, "maxiter": 300, "maxcor": 20},
     )
-    return objective(result.x), result.x
+    return np.asarray(result.x)
 
 
 def _hessian(function: Callable[[Floats], float], at: Floats, step: float = 0.01) -> Floats:

@@ -13,10 +13,14 @@ import pyproj
 import shapely
 from numpy.typing import ArrayLike
 
-from geohmm._errors import GeohmmError
+from geohmm._errors import GeohmmError, warn
+from geohmm.covariates import Raster
+from geohmm.covariates.cube import open_cube
+from geohmm.covariates.source import Places
 from geohmm.engine.jit import Floats
 from geohmm.imputation.projection import transformer
 from geohmm.imputation.walk import Chain, Flags, Times
+from geohmm.tracks import Surface
 
 _RASTER_SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".zarr", ".vrt", ".img", ".asc")
 _ATTEMPTS = 30
@@ -50,7 +54,7 @@ class LandMask:
         xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
         land, known = np.zeros(xs.shape, bool), np.isfinite(xs + ys)
         if known.any():
-            system = None if crs is None else pyproj.CRS(crs)
+            system = Surface(crs).crs
             land[known] = self._kind.contains(xs[known], ys[known], system)
         return land
 
@@ -64,7 +68,7 @@ def _read(path: Path) -> Any:
     if not path.exists():
         raise GeohmmError(f"There is no land mask at {str(path)!r}. Check the path.")
     if path.suffix.lower() in _RASTER_SUFFIXES:
-        return open_raster(path)
+        return open_cube(path)
     try:
         return gpd.read_file(path)
     except (RuntimeError, ValueError) as problem:
@@ -112,6 +116,35 @@ class _Polygons:
             shapely.prepare(self.parts[np.unique(part)])
             inside = shapely.intersects_xy(self.parts[part], x[point], y[point])
         return np.bincount(point[inside], minlength=len(x)) > 0
+
+
+class _Cells:
+    def __init__(self, source: Any) -> None:
+        self.raster = Raster(source.compute(), outside="missing", classes=False)
+        cube = self.raster.cube
+        values = cube.packing.unpack(np.unique(cube.array.values))
+        odd = values[~np.isin(values, (0, 1)) & ~np.isnan(values)]
+        if len(odd) or cube.times is not None:
+            found = f"values such as {odd[0]:g}" if len(odd) else "a time axis"
+            raise GeohmmError(
+                f"A raster mask is one layer of ones (land) and zeros, but this has {found}. "
+                "Pass a comparison, such as land=elevation > 0."
+            )
+        if not (values == 1).any():
+            warn("The raster mask has no cell of land. Check that 1 is not its no-data value.")
+        axes = [cube.array[name].values for name in cube.array.coords]
+        arrays = [cube.array.values, *(axis for axis in axes if axis.dtype.kind in "iuf")]
+        content = b"".join([_wkt(cube.crs), *(array.tobytes() for array in arrays)])
+        self.fingerprint = hashlib.sha256(content).hexdigest()
+        self.said: set[str] = set()
+
+    def contains(self, x: Floats, y: Floats, crs: pyproj.CRS | None) -> Flags:
+        places = Places(None, x, y, time=None, end=None, origin=None, column=lambda _: None)
+        reading = self.raster.bind(Surface(crs))(places)
+        for note in sorted(set(reading.notes) - self.said):
+            self.said.add(note)
+            warn(f"The land mask: {note}")
+        return np.asarray(reading.values[""] == 1)
 
 
 def _wkt(crs: Any) -> bytes:

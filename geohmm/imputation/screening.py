@@ -133,7 +133,8 @@ def speed_filter(
     so that noise between fixes seconds apart does not count as speed.
 
     Returns the remaining fixes and warns of how many went. With ``keep=True`` every fix comes
-    back, with a column ``outlier`` that is true for those that would go.
+    back, with a column ``outlier`` that is true for those that would go. These include, with
+    `error`, fixes of class Z and those with no error estimate.
 
     >>> import pandas as pd
     >>> times = pd.date_range("2024-01-01", periods=5, freq="1h")

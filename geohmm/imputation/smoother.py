@@ -47,6 +47,7 @@ class Smoother:
         ``sigma`` is in metres per root hour and ``beta`` per hour; ``se_log_sigma`` and
         ``se_log_beta`` are the standard errors of their logs. ``speed`` is the mean speed in
         metres per second, and ``time_scale`` the hours for which velocity persists (1 / beta).
+        Where ``determined`` is false the fixes do not pin down beta, the speed or the time scale.
         """
         estimates = [animal.estimate for animal in self._animals.values()]
         sigma, beta = np.exp([estimate.theta[:2] for estimate in estimates]).T
@@ -59,6 +60,7 @@ class Smoother:
             "se_log_sigma": se_sigma,
             "se_log_beta": se_beta,
             "n_fixes": [len(estimate.objective.walk.times) for estimate in estimates],
+            "determined": [estimate.determined for estimate in estimates],
         }
         return pd.DataFrame(columns, index=self._ids)
 
