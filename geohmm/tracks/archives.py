@@ -31,7 +31,7 @@ def find_files(paths: Any) -> list[Path]:
         raise GeohmmError(
             f"Expected a path, a list of paths or a DataFrame, but got {repr(paths)[:80]}."
         )
-    files = []
+    files: list[Path] = []
     for item in items:
         path = Path(item).expanduser()
         if os.path.isdir(path):

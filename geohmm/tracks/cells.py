@@ -116,7 +116,7 @@ def typed(values: pd.Series, mark: str | None, notes: list[str]) -> pd.Series:
             return flags.astype("boolean" if text.null_count else bool).set_axis(values.index)
         _note_stray_text(values.name, tidy, notes)
     # A leading zero, or more digits than a float holds, makes a code rather than a quantity.
-    elif not matches(tidy, r"^(0\d+|\d{17,})$").any():
+    elif not matches(tidy, r"^(0\d+|-?\d{17,})$").any():
         if not text.null_count and all_match(tidy, r"^-?\d+$"):
             return pd.Series(tidy.cast(pa.int64()).to_numpy(), index=values.index)
         chosen = _choose_mark(tidy, fitting, mark)
@@ -126,6 +126,8 @@ def typed(values: pd.Series, mark: str | None, notes: list[str]) -> pd.Series:
             f"The column {values.name!r} stays text, as its commas could mark decimals or "
             "thousands: pass decimal=',' or decimal='.'."
         )
+    text = trimmed(values)  # among words, "-" and "?" may well be categories
+    text = pc.if_else(matches(text, "^(|NA|NaN|#N/A|NULL)$"), None, text)
     return text.to_pandas().set_axis(values.index)
 
 
@@ -212,6 +214,6 @@ def _note_stray_text(column: object, text: Text, notes: list[str]) -> None:
     """A formula would take a column of numbers with a stray word in it for categories."""
     distinct = text.drop_null().unique()
     numeric = matches(distinct, "|".join(_NUMBER.values()))
-    if numeric.sum() >= 10 and 0.8 <= numeric.mean() < 1:
+    if numeric.sum() >= 10 and 0.5 <= numeric.mean() < 1:
         stray = distinct.filter(~numeric)[0].as_py()
         notes.append(f"The column {column!r} stays text, because it holds {stray!r}.")

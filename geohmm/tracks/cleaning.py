@@ -52,7 +52,7 @@ class Fixes(NamedTuple):
         else:
             known = np.where(np.isnan(self.x), None, self.geometry)
             geometry = gpd.array.GeometryArray(known, crs=self.crs)
-        frame = gpd.GeoDataFrame(self.table.copy(), geometry=geometry)
+        frame = gpd.GeoDataFrame(dict(self.table.items()) | {"geometry": geometry}, copy=True)
         # So that a column of dates that the user passed over is not picked up later.
         frame.attrs = {} if "time" in frame else {"geohmm": {"timed": False}}
         return frame
@@ -77,6 +77,8 @@ def changes(values: NDArray[Any]) -> Mask:
 def clean(fixes: Fixes, notes: list[str]) -> Fixes:
     """Usable fixes, sorted by id and then time, in a CRS that fits them."""
     total = len(fixes.x)
+    if not total:
+        raise GeohmmError("The table of tracks has no rows. Check the export or the filter.")
     dropped: list[str] = []
     fixes = _drop(fixes, fixes.animal < 0, "without an id", dropped)
     timed = "time" in fixes.table

@@ -83,12 +83,12 @@ def _rows(trajectory: Any, notes: list[str]) -> gpd.GeoDataFrame:
         geometry = _points_from_columns(trajectory)
         used += [trajectory.x, trajectory.y]
     used += [trajectory.get_traj_id_col(), frame.index.name]
-    table = pd.DataFrame(frame).reset_index(drop=True).drop(columns=used, errors="ignore")
-    table = set_aside(table, ("id", "time", "geometry"), notes)
-    table.insert(0, "id", trajectory.id)
+    others = {name: values.array for name, values in frame.items() if name not in used}
+    own = {"id": [trajectory.id] * len(frame)}
     if frame.index.name != UNTIMED:
-        table.insert(1, "time", _utc_times(trajectory, notes))
-    return gpd.GeoDataFrame(table, geometry=geometry)
+        own["time"] = _utc_times(trajectory, notes)
+    others = set_aside(others, ("id", "time", "geometry"), notes)
+    return gpd.GeoDataFrame(own | others, geometry=geometry)
 
 
 def _points_from_columns(trajectory: Any) -> Any:

@@ -96,7 +96,13 @@ def find_id(table: pd.DataFrame, chosen: Any) -> Any:
 
 def _groups_rows(values: pd.Series) -> bool:
     """Whether a column repeats a value, unlike a row number or an empty column."""
-    return any(part[_present(part)].duplicated().any() for part in (values.iloc[:64], values))
+    if (
+        len(values) > 1
+        and pd.notna(values.array[:2]).all()
+        and values.iat[0] == values.iat[1] != ""
+    ):
+        return True
+    return bool(values[_present(values)].duplicated().any())
 
 
 def _present(values: pd.Series) -> Any:
@@ -178,13 +184,13 @@ def _first(columns: Sequence[Any], names: str, argument: str) -> Any:
     return None
 
 
-def set_aside(table: pd.DataFrame, reserved: Iterable[str], notes: list[str]) -> pd.DataFrame:
+def set_aside(columns: dict[Any, Any], reserved: Iterable[str], notes: list[str]) -> dict[Any, Any]:
     """Rename the columns whose names are needed for something else."""
     renamed = {}
     for name in reserved:
-        if name in table.columns:
+        if name in columns:
             renamed[name] = f"input_{name}"
-            while renamed[name] in table.columns:
+            while renamed[name] in columns:
                 renamed[name] += "_"
             notes.append(f"Kept the input's column {name!r} as {renamed[name]!r}.")
-    return table.rename(columns=renamed) if renamed else table
+    return {renamed.get(name, name): values for name, values in columns.items()}

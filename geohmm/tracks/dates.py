@@ -19,7 +19,7 @@ from geohmm.tracks.cells import Text
 from geohmm.tracks.surface import Floats
 
 _CLOCK = (
-    r"(?i)^(?P<before>.*?)(?P<hour>\d{1,2}):(?P<minute>\d\d)"
+    r"(?i)^(?P<before>(?:.*?[^\d+])??)(?P<hour>\d{1,2}):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9})\d*)?)?\s*(?P<half>[ap]\.?\s?m\b\.?)?\s*"
     r"(?P<zone>(?:z\b|utc\b|gmt\b)?\s*(?:[+-]\d\d?(?::?\d\d)?\b)?)(?P<after>.*)$"
 )

@@ -26,7 +26,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -45,45 +45,54 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
                 f"The file is cut short or is not {marked or encoding} text ({problem}). Export "
                 "it again, or pass another encoding=."
             ) from None
+        _check_is_text(data.decode("latin-1"))
         text = _decode_code_page(data, notes)
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
+    _check_is_text(text)
+    return text.rstrip("\x00\x1a")
+
+
+def _check_is_text(text: str) -> None:
+    if "\x00" in text.rstrip("\x00"):
         raise GeohmmError(
-            "The file is not in a format of tracks. Use CSV, TSV, Excel (.xlsx), GeoPackage, "
-            "Shapefile, GeoJSON, Parquet or GPX."
+            "The file holds NUL bytes, so it is damaged text or not a format of tracks. Use CSV, "
+            "TSV, Excel (.xlsx), GeoPackage, Shapefile, GeoJSON, Parquet or GPX."
         )
-    return text
 
 
 def _decode_code_page(data: bytes, notes: list[str]) -> str:
-    """No file says which code page it uses. The choice affects letters only, never digits."""
-    words = list(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", data[:1_000_000])))
-    words = [word for word in words if not word.isascii()][:2000]
-    page = "cp1252"
-    # Western text has lone accents. Detectors do well only where whole words are beyond ASCII.
-    if sum(bool(re.search(rb"[\x80-\xff]{3}", word)) for word in words) > len(words) / 2:
-        import charset_normalizer
+    """No file says which code page it uses, and on a few names detectors guess wrong.
 
-        best = charset_normalizer.from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES).best()
-        page = best.encoding if best else page
-    example = f", which gives {words[0].decode(page, 'backslashreplace')!r}" if words else ""
-    notes.append(f"The text is not UTF-8 and was read as {page}{example}; encoding= sets another.")
+    Western text is told by its lone accents. The choice affects letters only, never digits.
+    """
+    text = data.decode("utf-8", "surrogateescape")  # files pasted together mix the two encodings
+    start = max(next(_STRAY_BYTE.finditer(text)).start() - 100, 0)
+    words = set(re.findall(r"[\w\udc80-\udcff]+", text[start : start + 1_000_000]))
+    words = {word for word in words if _STRAY_BYTE.search(word)}
+    long_words = "".join(word for word in words if len(word) > 3)
+    if len(_STRAY_BYTE.findall(long_words)) > 0.55 * len(long_words):
+        raise GeohmmError(
+            "The text is neither UTF-8 nor Western European. Pass its code page, such as "
+            "encoding='cp1251' (Cyrillic), 'cp1253' (Greek), 'cp932' (Japanese) or 'gbk' (Chinese)."
+        )
 
-    def line_text(line: bytes) -> str:  # files that were pasted together mix encodings
-        try:
-            return line.decode("utf-8" if page == "cp1252" else page)
-        except UnicodeError:
-            return line.decode(page, "backslashreplace")
+    def western(text: str) -> str:
+        return _STRAY_BYTE.sub(
+            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "backslashreplace"), text
+        )
 
-    return "".join(map(line_text, data.splitlines(keepends=True)))
+    notes.append(
+        f"The text is not UTF-8 and was read as cp1252, which gives {western(min(words))!r}; "
+        "encoding= sets another code page."
+    )
+    return western(text)
 
 
 def read_delimited(text: str, choices: Choices, notes: list[str]) -> tuple[pd.DataFrame, str]:
     """The table in CSV-like text, all as text, and its delimiter."""
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
-    *head, rest = text.split("\n", _HEAD_LINES)
-    head, rest = (head, [rest]) if len(head) == _HEAD_LINES else ([*head, rest], [])
+    lines = text.split("\n", _HEAD_LINES)
+    head = lines[:_HEAD_LINES]
     found = {
         delimiter: find_header([_split(line, delimiter) for line in head], choices)
         for delimiter in _DELIMITERS
@@ -92,7 +101,7 @@ def read_delimited(text: str, choices: Choices, notes: list[str]) -> tuple[pd.Da
     delimiter = max(found, key=lambda mark: (found[mark][0], mark != " ", found[mark][1]))
     place = found[delimiter][2]
     header = _split(head[place], delimiter)
-    body = "\n".join([*head[place + 1 :], *rest])
+    body = "\n".join(lines[place + 1 :])
     cells = _read_quickly(body, delimiter, len(header))
     if cells is None:
         rows = list(_read_carefully(body, delimiter, len(header), place + 1, notes))

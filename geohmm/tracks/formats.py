@@ -21,6 +21,7 @@ from geohmm.tracks.columns import Choices
 from geohmm.tracks.delimited import decode, find_header, read_delimited, under_header
 
 _SHAPEFILE = b"\x00\x00\x27\x0a"
+_SQLITE = b"SQLite format 3"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _TRACK_FILES = re.compile(r"(?i)\.(csv|tsv|txt|xlsx|gpkg|shp|(geo)?json|(geo)?parquet|gpx)(\.gz)?$")
 
@@ -37,7 +38,8 @@ class Sheet(NamedTuple):
 def read_file(path: Path, choices: Choices, notes: list[str]) -> list[Sheet]:
     """The tables of tracks in a file."""
     data = decompress(read_bytes(path))
-    if data.startswith(_SHAPEFILE):
+    # These are read in place, as files beside them hold their attributes or their latest edits.
+    if data.startswith(_SHAPEFILE) or (data.startswith(_SQLITE) and path.suffix == ".gpkg"):
         return [Sheet(_stem(path.name), _read_layer(path.resolve(), choices))]
     if data.startswith(b"PK") and "xl/workbook.xml" not in (archive := open_zip(data)).namelist():
         return _read_archive(archive, choices, notes)
@@ -53,7 +55,7 @@ def _read_data(name: str, data: bytes, choices: Choices, notes: list[str]) -> li
         return _read_workbook(name, data, choices, notes)
     if data.startswith(b"PAR1"):
         return [Sheet(name, _read_parquet(data))]
-    if data.startswith(b"SQLite format 3"):
+    if data.startswith(_SQLITE):
         with _as_file(data, ".gpkg") as path:
             return [Sheet(name, _read_layer(path, choices))]
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -233,7 +235,8 @@ def _read_workbook(name: str, data: bytes, choices: Choices, notes: list[str]) -
                 pages[page.title] = [[_cell_text(cell) for cell in row] for row in page.rows]
     sheets = []
     for title, rows in pages.items():
-        cells = pd.DataFrame(rows, dtype="string").fillna("")
+        width = max(map(len, rows), default=0)
+        cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype="string")
         if cells.size:
             place = find_header(rows[:200], choices)[2]
             body = cells.iloc[place + 1 :].reset_index(drop=True)

@@ -47,7 +47,7 @@ def duration(value: Any, name: str) -> int:
         f"{name}={value!r} is not a duration. Give a length with its unit, such as "
         f"{name}='30min', '2h' or '1D'."
     )
-    if isinstance(value, Number) and not isinstance(value, np.timedelta64) and value != 0:
+    if isinstance(value, Number) and not isinstance(value, np.timedelta64) and value:
         raise problem
     if isinstance(value, str):
         value = value.strip().lower()

@@ -9,7 +9,7 @@ import shapely
 
 from geohmm._errors import GeohmmError, listing
 from geohmm.tracks.cells import as_text, coordinate, decimal_mark, is_text, labels, matches
-from geohmm.tracks.cleaning import Fixes, changes, rank_ids
+from geohmm.tracks.cleaning import Fixes, rank_ids
 from geohmm.tracks.columns import (
     CALENDAR,
     Choices,
@@ -21,9 +21,10 @@ from geohmm.tracks.columns import (
     plain_name,
     set_aside,
 )
+from geohmm.tracks.mixtures import check_one_animal
 from geohmm.tracks.positions import LONGITUDE_LATITUDE, Mask, coordinates, fit_degrees
 from geohmm.tracks.surface import MAP_UNITS, Floats, as_crs
-from geohmm.tracks.times import looks_like_dates, nanoseconds, needed_columns, parse_times
+from geohmm.tracks.times import looks_like_dates, needed_columns, parse_times
 
 UNNAMED = "animal"
 _SAMPLE_ROWS = 20_000
@@ -49,7 +50,9 @@ def standardise(
     x, y, crs, geometry, used = _positions(table, choices, notes)
     if crs is None and settings.get("units", {}).get("step") == MAP_UNITS:
         crs = as_crs("planar")
-    table = pd.DataFrame(table).drop(columns=used)
+    table = pd.DataFrame(table).copy(deep=False)
+    for name in used:
+        del table[name]
     id_column = find_id(table, choices.id)
     ids = pd.Series(source or UNNAMED, table.index) if id_column is None else table[id_column]
     own = {"id": ids if source is None else labels(ids)}
@@ -63,12 +66,12 @@ def standardise(
         own["time"], form = parse_times(dated, time_columns, animal, choices, notes)
     # The hour, the month and the like stay: they are common covariates.
     spent = [name for name in time_columns if plain_name(name) not in CALENDAR]
-    others = table.drop(columns=[*spent, *{id_column} - {None}])
+    others = {name: table[name] for name in table if name not in (*spent, id_column)}
     others = set_aside(others, ("id", "time", "geometry"), notes)
-    rows = pd.DataFrame(own | dict(others.items()), index=table.index, copy=False)
+    rows = pd.DataFrame(own | others, index=table.index, copy=False)
     fixes = Fixes(rows, x, y, crs, animal, geometry, settings)
     if id_column is None and choices.id is None:
-        _check_one_animal(fixes, notes)
+        check_one_animal(fixes, notes)
     roles = (
         "no id" if id_column is None else f"id from {id_column!r}",
         f"time from {listing(map(repr, time_columns))}" if time_columns else "no times",
@@ -196,50 +199,3 @@ def _without_captions(table: pd.DataFrame, columns: list[Any], unplaced: Mask) -
             caption = matches(text, r"^\PL*\pL{4}") & ~matches(text, r"\d:\d\d")
             table[name] = table[name].mask(unplaced & (caption | matches(text, r"^\pL.*: ")))
     return table
-
-
-def _check_one_animal(fixes: Fixes, notes: list[str]) -> None:
-    """Rows without an id are one animal's, unless some column plainly tells several apart."""
-    head = fixes.table.head(_SAMPLE_ROWS)
-    for name, values in head.drop(columns=["id", "time", "segment"], errors="ignore").items():
-        if values.dtype.kind == "f":
-            continue
-        groups = pd.factorize(values.astype("string"))[0]
-        count = groups.max(initial=-1) + 1
-        if not 2 <= count <= len(head) / 3:
-            continue
-        message = (
-            f"No column has a usual name for the animal, but {name!r} looks as if it tells "
-            f"several apart. Pass id={name!r} to gh.read_tracks, or id=False for one animal."
-        )
-        if _untangles(fixes, groups):
-            raise GeohmmError(message)
-        if is_text(values) and changes(groups).sum() == count and not looks_like_dates(values):
-            notes.append(message)
-            return
-
-
-def _untangles(fixes: Fixes, groups: Any) -> bool:
-    """Whether grouping the rows mends a clock that restarts, or a track that zigzags."""
-    count = len(groups)
-    time = np.arange(count)
-    if "time" in fixes.table:
-        time = nanoseconds(fixes.table["time"])[:count]
-    order = np.argsort(groups, kind="stable")
-    within = np.diff(groups[order]) == 0
-    restarts = np.diff(time) < 0
-    blocks = changes(groups).sum() == len(np.unique(groups))
-    if blocks and restarts.any() and not restarts[np.diff(groups) == 0].any():
-        first, last = (
-            pd.Series(time).groupby(groups).agg(end).to_numpy() for end in ("min", "max")
-        )
-        by_start = np.argsort(first)
-        if (first[by_start][1:] <= last[by_start][:-1]).any():
-            return True
-
-    def lengths(rows: Any) -> Floats:
-        return np.nan_to_num(np.hypot(np.diff(fixes.x[rows]), np.diff(fixes.y[rows])))
-
-    together = np.median(lengths(np.argsort(time, kind="stable")))
-    apart = np.median(lengths(np.lexsort((time, groups)))[within])
-    return bool(0 < apart < together / 3)

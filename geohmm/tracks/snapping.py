@@ -25,7 +25,7 @@ def snap(
     kept, begins = np.zeros((2, len(time)), dtype=bool)
     row_time = np.zeros(len(time), dtype=np.int64)
     offsets = np.zeros(_CENTRED_ROWS, dtype=np.int64)
-    time = np.require(time, requirements="CW")  # one array type, so one compilation
+    time = np.require(time, requirements=["C", "W"])  # one array type, so one compilation
     _follow(time, starts, interval, tolerance, max_gap, offsets, kept, row_time, begins)
     return kept, row_time, begins
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geohmm._errors import GeohmmError, counted, warn
+from geohmm._errors import GeohmmError, counted, listing, warn
 from geohmm.tracks.cleaning import Fixes, changes
 from geohmm.tracks.columns import set_aside
 from geohmm.tracks.fixes import gather_fixes
@@ -140,9 +140,17 @@ def _timed_rows(fixes: Fixes, starts: Mask, schedule: Schedule, notes: list[str]
     owner = np.maximum.accumulate(grid.fix)
     rows = fixes.take(grid.fix)
     ids = fixes.table["id"].array.take(owner)
-    table = rows.table.assign(id=ids, time=utc(grid.time), segment=grid.segment)
+    own = {"id": ids, "time": utc(grid.time), "segment": grid.segment}
+    table = pd.DataFrame(dict(rows.table.items()) | own, copy=False)
     table = _restore_unplaced(table, grid, fixes, schedule)
     notes.extend(_grid_notes(time, starts, grid, schedule, fixes.expected_padding))
+    stepping = (grid.fix[1:] >= 0) & (grid.fix[:-1] >= 0) & (np.diff(grid.segment) == 0)
+    idle = ~np.isin(fixes.animal, rows.animal[:-1][stepping], kind="table")
+    if idle.any():
+        notes.append(
+            f"No two fixes are {spoken(schedule.interval)} apart, so there is no step, for "
+            f"{listing(fixes.table['id'][idle].unique())}."
+        )
     return rows._replace(table=table, animal=fixes.animal[owner])
 
 
@@ -151,8 +159,8 @@ def _restore_unplaced(
 ) -> pd.DataFrame:
     """Give missed fixes the other columns of input rows that had a time but no position."""
     missed = np.flatnonzero(grid.fix < 0)
-    columns = table.columns.difference(["id", "time", "segment", *_MEASURED])
-    if fixes.unplaced is None or not len(missed) or not len(columns):
+    columns = [name for name in table if name not in ("id", "time", "segment", "padded")]
+    if fixes.unplaced is None or not len(missed) or not columns:
         return table
     wanted = table[["id", "time"]].iloc[missed].assign(row=missed).sort_values("time")
     offered = fixes.unplaced[["id", "time"]].assign(source=np.arange(len(fixes.unplaced)))
@@ -184,7 +192,7 @@ def _grid_notes(
         )
     if shift.any():
         notes.append(
-            f"Moved the time of {counted(np.count_nonzero(shift), 'fix', 'fixes')} onto the grid, "
+            f"Moved the time of {counted(int((shift > 0).sum()), 'fix', 'fixes')} onto the grid, "
             f"by at most {spoken(int(shift.max()))}."
         )
     if padded and padded != expected_padding:
@@ -213,9 +221,9 @@ def _untimed_rows(fixes: Fixes, starts: Mask, settings: tuple[Any, ...], notes: 
 
 def _measure(rows: Fixes, surface: Surface, notes: list[str]) -> gpd.GeoDataFrame:
     """Add the steps and angles to rows that are on their grid."""
-    table = rows.table
+    table = dict(rows.table.items())
     if "padded" in table and "step" in table:  # a steps table, measured anew
-        table = table.drop(columns=list(_MEASURED), errors="ignore")
+        table = {name: values for name, values in table.items() if name not in _MEASURED}
     table = set_aside(table, _MEASURED, notes)
     geometry = step_geometry(surface, rows.x, rows.y, table["segment"].to_numpy())
     columns = {name: table[name] for name in ("id", "segment", "time") if name in table}

@@ -120,7 +120,7 @@ class Surface:
         if self.geographic or not self._is_map() or not known.any():
             return 0.0
         x, y = x[known], y[known]
-        sample = [x.argmin(), x.argmax(), y.argmin(), y.argmax(), len(x) // 2]
+        sample = np.array([x.argmin(), x.argmax(), y.argmin(), y.argmax(), len(x) // 2])
         scale = self._probe(x[sample], y[sample], azimuth=np.arange(0, 180, 45)[:, None])[0]
         return float(np.abs(np.nan_to_num(scale, nan=np.inf) - 1).max())
 

@@ -257,7 +257,9 @@ def _apply_zone(
     if choices.timezone is not None:
         zone = as_zone(choices.timezone)
         return localise(wall, animal, zone, notes), f"local time in {zone}"
-    zones = [table[plain[key]] for key in ("timezone", "tz", "utcoffset") if key in plain]
+    zones = [
+        table[plain[key]] for key in ("timezone", "tz", "utcoffset", "gmtoffset") if key in plain
+    ]
     if re.search(r"(?i)local|lmt|utc|gmt", name) or not all(
         all_match(as_text(values), r"(?i)^(utc|gmt|z|[+0:.]+)$") for values in zones
     ):
