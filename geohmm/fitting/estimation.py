@@ -1,0 +1,236 @@
+"""`fit` and `evaluate`."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from geohmm._errors import GeohmmError, collected_warnings, counted, listing, unknown, warn
+from geohmm.fitting.curvature import Curvature, curvature_at
+from geohmm.fitting.estimates import Estimates
+from geohmm.fitting.feasibility import check_estimable, check_possible
+from geohmm.fitting.finishing import effective_freedom
+from geohmm.fitting.likelihood import LARGEST_DWELL_SIZE
+from geohmm.fitting.maximising import maximise
+from geohmm.fitting.objective import Objective
+from geohmm.fitting.reporting import Result
+from geohmm.fitting.result import Fit, Outcome
+from geohmm.fitting.setup import Setup, set_up
+from geohmm.fitting.threads import serial_blas
+from geohmm.model import Model
+from geohmm.model.links import Array
+from geohmm.model.sentences import name_key
+
+
+def fit(
+    model: Model,
+    steps: pd.DataFrame,
+    *,
+    start: Result | Mapping[str, Any] | None = None,
+    restarts: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a model by maximum likelihood. It needs no starting values.
+
+    Parameters
+    ----------
+    model, steps
+        A `Model`, and any table with its streams and covariates, such as `prepare` gives. The
+        columns `id` and `segment` are optional; the chain restarts wherever either changes.
+    start
+        An earlier fit, of any model, or a dict: ``{"step.mean": [100, 500]}``, or by parameter
+        or coefficient name. It sets the first climb and the order of the states.
+    restarts
+        The number of further climbs. None goes on until many in a row find nothing better.
+    seed
+        The same seed gives the same fit.
+    progress
+        Whether to show a progress bar. None shows one on a terminal, after a few seconds.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, geohmm as gh
+    >>> simulated = np.random.default_rng(0).gamma(4, np.repeat([25, 250] * 5, 50))
+    >>> result = gh.fit(gh.Model(2, {"step": gh.Gamma()}), pd.DataFrame({"step": simulated}))
+    >>> result.activity_budget()["estimate"].round(1).tolist()
+    [0.5, 0.5]
+    """
+    return fit_like(
+        None, model, steps, start=start, restarts=restarts, seed=seed, progress=progress
+    )
+
+
+def fit_like(
+    like: Setup | None,
+    model: Model,
+    steps: pd.DataFrame,
+    *,
+    start: Result | Estimates | Mapping[str, Any] | None = None,
+    restarts: int | None = None,
+    seed: Any = 0,
+    progress: bool | None = False,
+) -> Fit:
+    """`fit`, with the settled model, factor levels and knots of `like` if that is given."""
+    _check_options(start, restarts, seed)
+    initial = start._estimates if isinstance(start, Result) else start
+    initial = initial.to_dict() if isinstance(initial, pd.Series) else initial
+    with serial_blas, np.errstate(all="ignore"):
+        setup, rows = set_up(model, steps, like)
+        check_estimable(setup.structure, rows)
+        objective = Objective(setup.space, rows)
+        check_possible(objective.likelihood, steps.index)
+        hidden, delay = (None, 3) if progress is None else (not progress, 0)
+        with tqdm(desc="Fitting", unit=" climbs", disable=hidden, delay=delay, leave=False) as bar:
+            best = maximise(setup, objective, steps, initial, restarts, seed, bar.update)
+        free = best.summit.free
+        estimates = _estimates(setup, free, best.curvature)
+        log_likelihood = objective.likelihood.value(setup.space.to_engine(free))
+    notes = [*best.faults, *_caveats(objective, estimates, best.curvature)]
+    for note in notes:
+        warn(note if best.faults == [] or note not in best.faults else f"Not converged. {note}")
+    smoothing = _smoothing(objective, best.curvature)
+    outcome = Outcome(
+        log_likelihood, not best.faults, best.climbs, best.hits, tuple(notes), smoothing
+    )
+    return Fit(setup, estimates.values, steps, outcome, estimates)
+
+
+def _check_options(start: object, restarts: object, seed: object) -> None:
+    if not isinstance(start, Result | Estimates | Mapping | pd.Series | None):
+        raise GeohmmError(
+            "start= takes an earlier fit or a dict such as {'step.mean': [100, 500]}, not a "
+            f"{type(start).__name__}."
+        )
+    if restarts is not None and not (isinstance(restarts, Integral) and int(restarts) >= 0):
+        raise GeohmmError(f"restarts= takes None or a whole number from 0 up, not {restarts!r}.")
+    try:
+        np.random.default_rng(seed)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise GeohmmError(f"seed= takes a whole number from 0 up, not {seed!r}.") from None
+
+
+def _estimates(setup: Setup, free: Array, curvature: Curvature, values: Array = None) -> Estimates:
+    space = setup.space
+    jacobian = space.spread(space.jacobian(free))
+    bounded = np.zeros(len(jacobian), bool)
+    for position in curvature.active:
+        bounded[space.inequalities[position].columns] = True
+    covariance = jacobian @ curvature.covariance @ jacobian.T
+    values = space.to_user(free) if values is None else values
+    symmetric = (covariance + covariance.T) / 2
+    return Estimates(setup, values, symmetric, jacobian @ curvature.flat, bounded)
+
+
+def _caveats(objective: Objective, estimates: Estimates, curvature: Curvature) -> list[str]:
+    space, notes = objective.space, []
+    if curvature.active:
+        sentences = dict.fromkeys(repr(space.inequalities[k].sentence) for k in curvature.active)
+        notes.append(f"The estimate lies on the boundary of {listing(sentences)}.")
+    if curvature.active or curvature.flat.size:
+        table = estimates.table()
+        names = table.index[table["se"].isna()]
+        # One track cannot tell where others would start, so this is the rule rather than a worry.
+        routine = all("initial[" in name for name in names)
+        subject = "The initial distribution is on a boundary, as is usual with few segments; "
+        if len(names):
+            notes.append(
+                f"{subject if routine else 'On a boundary or not identified, '}so without a "
+                f"standard error: {listing(names, 40)}. The other standard errors hold."
+            )
+    if max(objective.likelihood.dwell_sizes) >= LARGEST_DWELL_SIZE:
+        notes.append(f"Dwell times beyond {LARGEST_DWELL_SIZE:,} steps are taken as geometric.")
+    return notes
+
+
+def _smoothing(objective: Objective, curvature: Curvature) -> dict[str, tuple[float, float]]:
+    if not objective.groups:
+        return {}
+    sds = objective.smoothing**-0.5 * objective.space.units([own[0] for own in objective.groups])
+    pairs = zip(sds.tolist(), effective_freedom(objective, curvature).tolist(), strict=True)
+    return dict(zip(objective.structure.penalties, pairs, strict=True))
+
+
+def evaluate(model: Model, steps: pd.DataFrame, coefficients: Any) -> Fit:
+    """The `Fit` at given free coefficients, without optimising.
+
+    `coefficients` is a dict or a Series by name, or the `coefficients` table of a fit. The result
+    is never `converged`, and its standard errors mean something only at a maximum.
+
+    >>> import pandas as pd, geohmm as gh
+    >>> model = gh.Model(["only"], {"wait": gh.Exponential()})
+    >>> table = pd.DataFrame({"wait": [1.0, 2.0]})
+    >>> gh.evaluate(model, table, {"wait.rate[only]:Intercept": 0.0}).log_likelihood
+    -3.0
+    """
+    with serial_blas, np.errstate(all="ignore"):
+        setup, rows = set_up(model, steps)
+        values = complete_coefficients(setup, coefficients)
+        objective, engine = Objective(setup.space, rows), setup.space.from_user(values)
+        check_possible(objective.likelihood, steps.index)
+        objective.likelihood.widen_dwell(engine)
+        log_likelihood = objective.likelihood.value(engine)
+        if log_likelihood == -np.inf:
+            raise GeohmmError(
+                "The likelihood cannot be computed at these coefficients. Check that they are on "
+                "the link scale, and for the covariates' own units."
+            )
+        smoothing = {}
+        if objective.groups:
+            smoothing = _smoothing(objective, _curvature_as_given(objective, engine))
+    notes = ("Evaluated at the given coefficients, not optimised.",)
+    outcome = Outcome(log_likelihood, False, notes=notes, smoothing=smoothing)
+    return Fit(setup, values, steps, outcome, _estimates_as_given)
+
+
+def _curvature_as_given(objective: Objective, engine: Array) -> Curvature:
+    """The curvature, with each penalised term's sd taken from its own coefficients."""
+    squares = [np.mean(engine[columns] ** 2) for columns in objective.groups]
+    objective.set_smoothing(1 / np.maximum(squares, 1e-10))
+    return curvature_at(objective, objective.space.pull(engine))
+
+
+def _estimates_as_given(result: Fit) -> Estimates:
+    """Standard errors cost a pass for each coefficient, so `evaluate` leaves them until asked."""
+    setup = result._setup
+    with serial_blas, np.errstate(all="ignore"), collected_warnings():
+        objective, engine = (
+            Objective(setup.space, result._rows()),
+            setup.space.from_user(result._values),
+        )
+        objective.likelihood.widen_dwell(engine)
+        curvature = _curvature_as_given(objective, engine)
+    return _estimates(setup, setup.space.pull(engine), curvature, result._values)
+
+
+def complete_coefficients(setup: Setup, coefficients: Any) -> Array:
+    """All of the user's coefficients from the free ones by name, checked against the constraints."""
+    if isinstance(coefficients, pd.DataFrame) and "estimate" in coefficients:
+        coefficients = coefficients["estimate"]
+    if not isinstance(coefficients, Mapping | pd.Series):
+        raise GeohmmError(f"Give the coefficients as a dict by name: {listing(setup.names)}.")
+    names, space = setup.structure.names, setup.space
+    positions, given = (
+        {name_key(name): k for k, name in enumerate(names)},
+        np.full(len(names), np.nan),
+    )
+    for name, value in coefficients.items():
+        if name_key(str(name)) not in positions:
+            raise unknown("coefficient", name, setup.names)
+        if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+            raise GeohmmError(f"The coefficient {name!r} must be a finite number, not {value!r}.")
+        given[positions[name_key(str(name))]] = value
+    missing = [names[k] for k in space.free if np.isnan(given[k])]
+    if missing:
+        raise GeohmmError(f"Give {counted(len(missing), 'more coefficient')}: {listing(missing)}.")
+    values = space.complete(given[space.free])
+    for k in np.flatnonzero(np.abs(given - values) > 1e-9 * (1 + np.abs(values))):
+        raise GeohmmError(f"The constraints make {names[k]} {values[k]:g}, not {given[k]:g}.")
+    for inequality in space.inequalities:
+        tangent = inequality.at(values)
+        if (tangent.matrix @ values[tangent.columns] > tangent.bounds + 1e-8).any():
+            raise GeohmmError(f"These coefficients break the constraint {inequality.sentence!r}.")
+    return values

@@ -1,0 +1,158 @@
+"""The search for the best optimum: fresh starts, and changes to the best so far, until none gains."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import Generator
+
+from geohmm.fitting.degeneracy import faults
+from geohmm.fitting.objective import Objective
+from geohmm.fitting.optimiser import Summit, climb
+from geohmm.fitting.starts import Starts
+from geohmm.fitting.symmetry import alike_classes, reordered
+from geohmm.model.links import Array
+
+SAME = 0.01  # optima whose values are this close count as one
+_LOOSE = 2e-4
+_MOST_ITERATIONS = 400
+
+
+@dataclass
+class Search:
+    """Climbs on one objective. `best` is the highest sound optimum, or else the highest of all."""
+
+    starts: Starts
+    objective: Objective
+    rng: Generator
+    tick: Callable[[], object]
+    summits: list[Summit] = field(default_factory=list)
+    best: Summit | None = None
+    is_sound: bool = False
+
+    def __post_init__(self) -> None:
+        structure = self.objective.structure
+        self._count = len(structure.states)
+        classes = alike_classes(structure, self.objective.rows.known)
+        self._unlike = [
+            (a, b)
+            for k, one in enumerate(classes)
+            for other in classes[:k]
+            for a in one
+            for b in other
+        ]
+        self._moves: list[Callable[[], Array]] = []
+
+    def attempt(self, engine: Array) -> bool:
+        """Climb from the engine's coefficients; returns whether that found a better optimum."""
+        rival = self.best.value if self.best and self.is_sound else -math.inf
+        free = self.objective.space.nearest(engine)
+        summit = climb(self.objective, free, _LOOSE, _MOST_ITERATIONS, rival)
+        self.summits.append(summit)
+        self.tick()
+        if summit.value <= rival or summit.value == -math.inf:
+            return False
+        if summit.value < rival + SAME:
+            self.best = summit
+            return False
+        posterior = self.objective.posterior(summit.free)
+        is_sound = not faults(self.objective, summit.free, posterior)
+        if not is_sound:
+            self.summits[-1] = Summit(summit.free, -math.inf, False)
+            if self.best and (self.is_sound or summit.value < self.best.value):
+                return False
+        self.best, self.is_sound, self._posterior = summit, is_sound, posterior
+        self._moves = self._changes() if is_sound else []
+        return is_sound
+
+    def run(self, restarts: int | None) -> None:
+        """Make `restarts` more climbs, or go on until many in a row have gained nothing."""
+        idle = done = 0
+        while done < restarts if restarts is not None else idle < self._patience() or self._moves:
+            done += 1
+            if self._moves and done % 3:
+                engine = self._moves.pop()()
+            elif self.is_sound and self._count > 2 and done % 2:
+                engine = self._split_and_merge()
+            else:
+                engine = self._fresh()
+            idle = 0 if self.attempt(engine) else idle + 1
+            if restarts is None and done >= 10 * self._patience():
+                break
+
+    def _patience(self) -> int:
+        """More climbs for more states, and for a surface that has shown many optima."""
+        usual = (0, 1, 4, 10, 14)[min(self._count, 4)] + 3 * max(self._count - 4, 0)
+        hits = self.hits() / max(len(self.summits), 1)
+        return min(usual * (1 if hits > 0.4 else 2 if hits > 0.15 else 4), 120)
+
+    def hits(self) -> int:
+        """How many climbs reached the best value."""
+        best = self.best.value if self.best else math.inf
+        return sum(abs(summit.value - best) < SAME for summit in self.summits) or bool(self.best)
+
+    def _engine(self) -> Array:
+        assert self.best is not None
+        return self.objective.space.to_engine(self.best.free).copy()
+
+    def _weights(self) -> Array:
+        return self._posterior[:, self.starts.partitions.positions]
+
+    def _fresh(self) -> Array:
+        return self.starts.from_weights(self.starts.partitions.random(self.rng))
+
+    def _changes(self) -> list[Callable[[], Array]]:
+        """What to try from a new best optimum, last first."""
+        swaps = [self._unlike[k] for k in self.rng.permutation(len(self._unlike))[:30]]
+        moves = [lambda pair=pair: self._swap(*pair) for pair in swaps]
+        chains = len(self.objective.structure.chains)
+        changes: list[Callable[[], Array]] = [*moves, *[self._regroup] * (15 * (chains - 1))]
+        revived = self.starts.revived(self._engine())
+        if not np.array_equal(revived, self._engine()):
+            changes += [lambda: self._shaken(revived)] * (self._count - 1) + [lambda: revived]
+        return changes
+
+    def _swap(self, a: int, b: int) -> Array:
+        """Two states that the model treats differently exchange their rows."""
+        order = list(range(self._count))
+        order[a], order[b] = b, a
+        if self.rng.random() < 0.7:
+            return self.starts.from_weights(self._weights()[order])
+        space = self.objective.space
+        user = reordered(space.structure, space.to_user(space.pull(self._engine())), order)
+        return self.starts.revived(space.from_user(user))
+
+    def _split_and_merge(self) -> Array:
+        """One state gives up its rows, mostly to its likest, and takes part of another's."""
+        weights = self._weights()
+        dropped, split = self.rng.choice(self._count, 2, replace=False)
+        overlap = weights @ weights[dropped] + 1e-9
+        overlap[dropped] = 0.0
+        weights[self.rng.choice(self._count, p=overlap / overlap.sum())] += weights[dropped]
+        weights[dropped] = weights[split] * self.starts.partitions.halves(weights[split], self.rng)
+        weights[split] -= weights[dropped]
+        return self.starts.from_weights(weights)
+
+    def _shaken(self, engine: Array) -> Array:
+        """Rare transitions get another chance to be the ones that happen."""
+        shaken, structure = engine.copy(), self.objective.structure
+        for name in (name for each in structure.multinomials for name in each.free):
+            span = structure.predictors[name].span
+            shaken[span] = 0.7 * shaken[span] + self.rng.normal(size=span.stop - span.start)
+        return shaken
+
+    def _regroup(self) -> Array:
+        """The mixtures start from the transitions of randomly seeded groups of animals."""
+        rows, structure, engine = self.objective.rows, self.objective.structure, self._engine()
+        counts = np.zeros((len(rows.ids), self._count, self._count))
+        for animal, first, last in zip(rows.animals, rows.bounds, rows.bounds[1:], strict=False):
+            counts[animal] += (
+                self._posterior[:, first : last - 1] @ self._posterior[:, first + 1 : last].T
+            )
+        chosen = np.resize(self.rng.permutation(np.unique(rows.animals)), len(structure.chains))
+        for mixture, animal in enumerate(chosen):
+            share = self.rng.uniform(0.05, 1.0) / len(counts)
+            self.starts.set_chain(engine, mixture, counts[animal] + share * counts.sum(axis=0))
+        self.starts.set_shares(engine, structure.weights, np.ones(len(chosen)))
+        return self.starts.revived(engine)

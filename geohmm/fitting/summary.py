@@ -1,0 +1,95 @@
+"""A result as text and as HTML."""
+
+import html
+import math
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+
+class Summary(str):
+    """Text that a prompt shows unquoted and a notebook shows as tables."""
+
+    _html = ""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def number(value: float) -> str:
+    """About four significant digits, without an exponent where that reads better."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def duration(seconds: float) -> str:
+    """In the largest unit that it fills."""
+    units = (("d", 86400), ("h", 3600), ("min", 60), ("s", 1))
+    name, size = next(((name, size) for name, size in units if seconds >= size), units[-1])
+    return f"{seconds / size:.4g} {name}"
+
+
+def _parameters(result: Any) -> pd.DataFrame:
+    table, units = result.parameters(), result.steps.attrs.get("geohmm", {}).get("units", {})
+    table = table[table["parameter"] != "transition"]
+    structure, labels = result._estimates.setup.structure, {}
+    for stream in structure.streams:
+        for state in structure.states:
+            for key, predictor in structure.of_stream(stream, state).items():
+                if predictor.link.name == "angle":
+                    labels[predictor.name] = "rad" if predictor.design or predictor.offset else None
+                elif key in stream.distribution._in_data_units:
+                    labels[predictor.name] = units.get(stream.name, "")
+    unit = [
+        labels.get(name, "steps" if name.startswith("dwell.mean") else "") for name in table.index
+    ]
+    table = table[["estimate", "se", "lower", "upper"]].assign(unit=unit).dropna(subset="unit")
+    return table if any(unit) else table.drop(columns="unit")
+
+
+def _sections(result: Any) -> dict[str, pd.DataFrame]:
+    setup, states = result._estimates.setup, list(result.model.states)
+    shown = {name: value for name, value in setup.typical.items() if not pd.isna(value)}
+    at = ", ".join(f"{k} = {number(v) if isinstance(v, float) else v}" for k, v in shown.items())
+    where, moves = f" at {at}" if at else "", result.transitions()["estimate"].to_numpy()
+    sections = {f"Parameters{where}, with 95% intervals": _parameters(result)}
+    for m, matrix in enumerate(moves.reshape(-1, len(states), len(states))):
+        mixture = f" of mixture {m + 1}" if result.model.mixtures > 1 else ""
+        title = f"Transition probabilities{mixture}{where}, from row to column"
+        sections[title] = pd.DataFrame(matrix, states, states)
+    sections["Activity budget (share of rows)"] = result.activity_budget()
+    sections |= result._extra_sections()
+    if setup.typical:
+        penalised = [
+            setup.structure.names[k] for ks in setup.structure.penalties.values() for k in ks
+        ]
+        sections["Coefficients (link scale)"] = result.coefficients.drop(penalised)
+    return sections
+
+
+def summarise(result: Any) -> Summary:
+    """The summary of a `Result`."""
+    streams = result.model.streams.items()
+    lines = [
+        *result._headlines(),
+        "Streams: " + ", ".join(f"{n} ~ {each!r}" for n, each in streams),
+    ]
+    interval = result.steps.attrs.get("geohmm", {}).get("interval_seconds")
+    lines += [f"One step is {duration(interval)}"] if interval else []
+    notes = [f"Note: {note}" for note in result.notes]
+    text = ["\n".join([*lines, *(textwrap.fill(note, 100) for note in notes)])]
+    page = [f"<p>{'<br>'.join(map(html.escape, lines))}</p>"]
+    page += [f"<p><strong>{html.escape(note)}</strong></p>" for note in notes]
+    for title, table in _sections(result).items():
+        cells = table.map(lambda v: number(v) if isinstance(v, float) else v)
+        cells = cells.rename_axis(index=[None] * table.index.nlevels)
+        text.append(f"{title}\n{cells.to_string()}")
+        page.append(f"<h4>{html.escape(title)}</h4>{cells.to_html(border=0)}")
+    summary = Summary("\n\n".join(text))
+    summary._html = f"<div>{''.join(page)}</div>"
+    return summary

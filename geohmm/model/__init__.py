@@ -1,0 +1,38 @@
+"""Models, distributions, formulas and constraints, and their compilation to plain arrays."""
+
+from geohmm.model.circular import VonMises, WrappedCauchy
+from geohmm.model.continuous import (
+    Beta,
+    Exponential,
+    Gamma,
+    Logistic,
+    LogNormal,
+    Normal,
+    StudentT,
+    Weibull,
+)
+from geohmm.model.discrete import Bernoulli, Binomial, Categorical, NegativeBinomial, Poisson
+from geohmm.model.distribution import Distribution
+from geohmm.model.multivariate import MultivariateNormal
+from geohmm.model.specification import Model
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Distribution",
+    "Exponential",
+    "Gamma",
+    "LogNormal",
+    "Logistic",
+    "Model",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "VonMises",
+    "Weibull",
+    "WrappedCauchy",
+]

@@ -1,0 +1,250 @@
+"""`Model`: what the user asks for, checked but not yet tied to any data."""
+
+import copy
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from types import MappingProxyType
+from typing import Any
+
+from geohmm._errors import GeohmmError, unknown
+from geohmm.model.distribution import REGISTRY, Distribution, Formula, check_formulas
+from geohmm.model.limits import MAX_CONSTRAINTS, MAX_MIXTURES, MAX_STATES
+from geohmm.model.sentences import parse_sentence
+
+DWELL_KINDS = ("poisson", "negative_binomial", "geometric")
+_RESERVED_STREAMS = re.compile(r"dwell|mixture\d*")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A hidden Markov model.
+
+    Parameters
+    ----------
+    states
+        A list of names, or a count, which gives ``state1``, ``state2`` and so on.
+    streams
+        From a column's name to its distribution.
+    transitions
+        A formula, or a dict of them keyed ``"a -> b"``, ``"a -> *"`` or ``"* -> b"``.
+    initial
+        A formula on each segment's first row, ``"stationary"`` or ``"uniform"``.
+    constraints
+        Sentences such as ``"step.mean[resting] <= step.mean[transit]"``.
+    known_states
+        A column of state names, empty where the state is unknown.
+    prior_sd
+        The sd of a zero-mean normal penalty on the free coefficients, or a dict from the start of
+        their names to an sd.
+    mixtures
+        The number of kinds of animal, each with transitions of its own.
+    dwell
+        ``"poisson"`` or ``"negative_binomial"``, or a dict of them by state: the distribution of
+        the steps spent in a state, less one. Other states are geometric, as in any Markov chain.
+
+    Examples
+    --------
+    >>> import geohmm as gh
+    >>> model = gh.Model(
+    ...     ["encamped", "exploratory"],
+    ...     {"step": gh.Gamma(), "angle": gh.WrappedCauchy()},
+    ...     transitions="cosinor(hour, 24)",
+    ... )
+    >>> gh.Model.from_dict(model.to_dict()) == model
+    True
+    """
+
+    states: Any
+    streams: Mapping[str, Distribution]
+    transitions: Formula = "1"
+    initial: str = "1"
+    constraints: Sequence[str] = ()
+    known_states: str | None = None
+    prior_sd: float | Mapping[str, float] | None = None
+    mixtures: int = field(default=1, kw_only=True)
+    dwell: str | Mapping[str, str] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._settle("states", _state_names(self.states))
+        self._settle("streams", _streams(self.streams, self.states))
+        self._settle("constraints", _constraints(self.constraints))
+        for name in ("transitions", "prior_sd", "dwell"):
+            if isinstance(getattr(self, name), Mapping):
+                self._settle(name, dict(getattr(self, name)))
+        check_formulas(self.transitions, "transitions=")
+        for key in self.transitions if isinstance(self.transitions, Mapping) else ():
+            self._transition_key(key)
+        if not isinstance(self.initial, str):
+            raise GeohmmError(
+                f"initial= takes a formula, 'stationary' or 'uniform', not {self.initial!r}. To fix "
+                "a probability, use a constraint such as 'initial[resting] = 1'."
+            )
+        check_formulas(self.initial, "initial=")
+        if not isinstance(self.known_states, str | None):
+            raise GeohmmError("known_states= takes the name of a column of state names.")
+        self._check_prior()
+        self._check_extensions()
+
+    def _settle(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check_prior(self) -> None:
+        prior = self.prior_sd
+        for sd in prior.values() if isinstance(prior, Mapping) else [1 if prior is None else prior]:
+            if not isinstance(sd, Real) or not 1e-100 < float(sd) < math.inf:
+                raise GeohmmError(f"prior_sd= takes positive numbers, but got {sd!r}.")
+
+    def _check_extensions(self) -> None:
+        if not isinstance(self.mixtures, Integral) or not 1 <= self.mixtures <= MAX_MIXTURES:
+            raise GeohmmError(f"mixtures= takes 1 to {MAX_MIXTURES}, not {self.mixtures!r}.")
+        self._settle("mixtures", int(self.mixtures))
+        for state in self.dwell if isinstance(self.dwell, Mapping) else ():
+            if state not in self.states:
+                raise unknown("state", state, self.states, "dwell=")
+        for kind in map(self._dwell_kind, self.states):
+            if kind not in DWELL_KINDS:
+                raise unknown("dwell-time distribution", kind, DWELL_KINDS)
+        if len(self.states) == 1 and (self.dwell or self.mixtures > 1):
+            raise GeohmmError("dwell= and mixtures= need at least two states.")
+
+    def _dwell_kind(self, state: str) -> str:
+        if isinstance(self.dwell, Mapping):
+            return self.dwell.get(state, "geometric")
+        return self.dwell or "geometric"
+
+    def _transition_key(self, key: object) -> tuple[str, str]:
+        source, arrow, target = (part.strip() for part in str(key).partition("->"))
+        if not arrow:
+            raise GeohmmError(f"transitions= is keyed 'a -> b', 'a -> *' or '* -> b', not {key!r}.")
+        for state in (source, target):
+            if state != "*" and state not in self.states:
+                raise unknown("state", state, self.states, f"the transition {key!r}")
+        if source == target != "*":
+            raise GeohmmError(
+                f"{key!r} is the reference of its row, so it has no formula. Use '{source} -> *'."
+            )
+        return source, target
+
+    def _transition_formula(self, source: str, target: str) -> str:
+        if not isinstance(self.transitions, Mapping):
+            return self.transitions
+        keyed = {self._transition_key(key): value for key, value in self.transitions.items()}
+        wild = {keyed[key] for key in [(source, "*"), ("*", target)] if key in keyed}
+        if len(wild) > 1 and (source, target) not in keyed:
+            raise GeohmmError(
+                f"Both '{source} -> *' and '* -> {target}' give a formula to '{source} -> {target}'."
+                " Add that key to say which holds."
+            )
+        return keyed.get((source, target), wild.pop() if wild else keyed.get(("*", "*"), "1"))
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with some arguments changed."""
+        return Model(**{**{f.name: getattr(self, f.name) for f in fields(self)}, **changes})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain lists, dicts and strings, as in study files; defaults are left out."""
+        optional = {
+            each.name: copy.deepcopy(getattr(self, each.name))
+            for each in fields(self)[2:]
+            if getattr(self, each.name) != each.default
+        }
+        if self.constraints:
+            optional["constraints"] = list(self.constraints)
+        streams = {name: stream.to_dict() for name, stream in self.streams.items()}
+        return {"states": list(self.states), "streams": streams, **optional}
+
+    @classmethod
+    def from_dict(cls, description: Mapping[str, Any]) -> "Model":
+        """The model that `to_dict` described."""
+        if not isinstance(description, Mapping):
+            raise GeohmmError(f"A model is described by a dict, not by {description!r}.")
+        valid = [each.name for each in fields(cls)]
+        for key in description:
+            if key not in valid:
+                raise unknown("key", key, valid, "the model")
+        if "states" not in description or not isinstance(description.get("streams"), Mapping):
+            raise GeohmmError("A model needs 'states' and a table of 'streams'.")
+        streams = {name: _distribution(name, each) for name, each in description["streams"].items()}
+        return cls(**{**description, "streams": streams})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.states, frozenset(self.streams)))
+
+    def __repr__(self) -> str:
+        arguments = {**self.to_dict(), "streams": dict(self.streams)}
+        return f"Model({', '.join(f'{key}={value!r}' for key, value in arguments.items())})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "streams": dict(self.streams)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, streams=MappingProxyType(state["streams"]))
+
+
+def _state_names(states: Any) -> tuple[str, ...]:
+    if isinstance(states, str | bool | Mapping) or not (
+        isinstance(states, Integral) or hasattr(states, "__len__")
+    ):
+        raise GeohmmError(f"states= takes a count or a list of names, not {states!r}.")
+    count = int(states) if isinstance(states, Integral) else len(states)
+    if not 1 <= count <= MAX_STATES:
+        raise GeohmmError(f"A model has 1 to {MAX_STATES} states, not {count:,}.")
+    if isinstance(states, Integral):
+        return tuple(f"state{k + 1}" for k in range(count))
+    for name in states:
+        unusable = not isinstance(name, str) or re.search(r"[\[\]`]|->|^\*?$|^\s|\s$", name)
+        if unusable:
+            raise GeohmmError(
+                f"{name!r} cannot name a state. Use text without square brackets, backticks, '->' "
+                "or spaces at its ends."
+            )
+    if len({"".join(name.split()) for name in states}) < count:
+        raise GeohmmError(f"The states' names must differ, but are {list(states)}.")
+    return tuple(map(str, states))
+
+
+def _streams(streams: Any, states: tuple[str, ...]) -> Mapping[str, Distribution]:
+    if not isinstance(streams, Mapping) or not streams:
+        raise GeohmmError(f"streams= takes a dict such as {{'step': gh.Gamma()}}, not {streams!r}.")
+    for name, stream in streams.items():
+        if not isinstance(name, str) or not isinstance(stream, Distribution):
+            raise GeohmmError(
+                f"The stream {name!r} needs a distribution such as gh.Gamma(), with its brackets, "
+                f"but got {stream!r}."
+            )
+        if _RESERVED_STREAMS.fullmatch(name):
+            raise GeohmmError(f"{name!r} names parameters of the chain. Rename that column.")
+        for state in (state for keyed in stream._by_state() for state in keyed):
+            if state not in states:
+                raise unknown("state", state, states, f"the stream {name!r}")
+    return MappingProxyType(dict(streams))
+
+
+def _constraints(constraints: Any) -> tuple[str, ...]:
+    if not isinstance(constraints, str | list | tuple | None):
+        raise GeohmmError(f"constraints= takes a list of sentences, not {constraints!r}.")
+    sentences = (constraints,) if isinstance(constraints, str) else tuple(constraints or ())
+    if len(sentences) > MAX_CONSTRAINTS:
+        raise GeohmmError(f"A model has at most {MAX_CONSTRAINTS:,} constraints.")
+    for sentence in sentences:
+        parse_sentence(sentence)
+    return sentences
+
+
+def _distribution(name: str, description: Any) -> Distribution:
+    if not isinstance(description, Mapping) or "distribution" not in description:
+        raise GeohmmError(f"The stream {name!r} needs a 'distribution', such as 'Gamma'.")
+    arguments = {str(key): value for key, value in description.items()}
+    kind = str(arguments.pop("distribution"))
+    if kind not in REGISTRY:
+        raise unknown("distribution", kind, REGISTRY, f"the stream {name!r}")
+    try:
+        return REGISTRY[kind](**arguments)
+    except TypeError as error:
+        raise GeohmmError(f"The stream {name!r} has an invalid setting: {error}.") from None
