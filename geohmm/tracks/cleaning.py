@@ -134,8 +134,10 @@ def _blank_bad_positions(fixes: Fixes, dropped: list[str]) -> Fixes:
     reasons = {"without a position": bad & ~padded}
     reasons["flagged as outliers or not visible"] = flagged(fixes.table) & ~bad
     bad = bad | reasons["flagged as outliers or not visible"]
-    reasons["at (0, 0)"] = placeholders(np.where(bad, np.nan, fixes.x), fixes.y, fixes.animal)
-    bad |= reasons["at (0, 0)"]
+    stand_ins = placeholders(np.where(bad, np.nan, fixes.x), fixes.y, fixes.animal)
+    places = (f"({value:g}, {value:g})" for value in np.unique(fixes.x[stand_ins]))
+    reasons[f"at {listing(places)}"] = stand_ins
+    bad |= stand_ins
     dropped.extend(f"{rows.sum():,} {reason}" for reason, rows in reasons.items() if rows.any())
     x, y = np.where(bad, np.nan, fixes.x), np.where(bad, np.nan, fixes.y)
     # The other columns of an outlier are as doubtful as its position, so only these are kept.

@@ -164,7 +164,8 @@ def _read_gdal(source: Any, layer: str | None, encoding: str | None = None) -> p
     """A layer, with its times as text, so that each keeps its own offset."""
     import pyogrio
 
-    with _damage_reported():
+    with _damage_reported(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Non-conformant content.*successfully parsed")
         meta, _, geometry, fields = pyogrio.raw.read(
             source, layer=layer, encoding=encoding, datetime_as_string=True
         )

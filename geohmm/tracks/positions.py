@@ -14,6 +14,7 @@ from geohmm.tracks.surface import MAP_UNITS, Floats, Surface, as_crs
 Mask = NDArray[np.bool_]
 
 LONGITUDE_LATITUDE = pyproj.CRS("EPSG:4326")
+_NO_POSITION = (0, 999, -999, 9999, -9999, 99999, -99999)
 _MISSING, _POINT = shapely.GeometryType.MISSING, shapely.GeometryType.POINT
 
 
@@ -53,6 +54,11 @@ def settle_crs(x: Floats, y: Floats, crs: pyproj.CRS | None, notes: list[str]) -
     """The CRS of known positions: the declared one if it can be right, else the likely one."""
     inside = fit_degrees(x, y)
     if crs is None:
+        if not inside.all() and degree_sized(y, x):
+            notes.append(
+                "The coordinates were taken as planar, but look like latitude in x and longitude "
+                "in y. If so, swap them with gh.read_tracks(..., x=, y=)."
+            )
         return _likely_crs(inside, notes)
     surface = Surface(crs)
     if surface.geographic and not inside.all() and crs.axis_info[0].unit_name != "grad":
@@ -111,17 +117,21 @@ def _not_degrees(x: Floats, y: Floats, outside: Mask) -> GeohmmError:
 
 
 def placeholders(x: Floats, y: Floats, animal: NDArray[np.intp]) -> Mask:
-    """Which fixes, in track order, are a tag's (0, 0) for "no position".
+    """Which fixes, in track order, are a tag's (0, 0) or (-9999, -9999) for "no position".
 
-    The origin counts as a real place when the tracks come within a few long steps of it, as
+    Such a point counts as a real place when the tracks come within a few long steps of it, as
     simulated tracks and those in local coordinates do.
     """
-    zero: Mask = (x == 0) & (y == 0)
-    if not zero.any():
-        return zero
-    real = ~zero & np.isfinite(x + y)
-    x, y = x[real], y[real]
-    steps = np.hypot(np.diff(x), np.diff(y))[np.diff(animal[real]) == 0]
-    if len(steps) and np.hypot(x, y).min() > 5 * np.quantile(steps, 0.95):
-        return zero
-    return np.zeros_like(zero)
+    suspect: Mask = x == y
+    suspect[suspect] = np.isin(x[suspect], _NO_POSITION)
+    if not suspect.any():
+        return suspect
+    real = ~suspect & np.isfinite(x + y)
+    steps = np.hypot(np.diff(x[real]), np.diff(y[real]))[np.diff(animal[real]) == 0]
+    if not len(steps):
+        return np.zeros_like(suspect)
+    reach = 5 * np.quantile(steps, 0.95)
+    for value in np.unique(x[suspect]):
+        if np.hypot(x[real] - value, y[real] - value).min() <= reach:
+            suspect &= x != value
+    return suspect

@@ -7,7 +7,6 @@ from geohmm.tracks.columns import plain_name
 from geohmm.tracks.positions import Mask
 from geohmm.tracks.surface import Floats
 
-_OUTLIER_FLAGS = ("algorithmmarkedoutlier", "importmarkedoutlier", "manuallymarkedoutlier")
 _TRUE = ("true", "t", "1", "1.0", "yes", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "f", "0", "0.0", "no", "falsch", "faux", "falso")
 
@@ -23,7 +22,7 @@ _SATELLITES = "gpssatellitecount satellites satellitecount numsats nsats sats sa
 
 
 def flagged(table: pd.DataFrame) -> Mask:
-    """The rows that Movebank's flags rule out: not visible, or an outlier not marked valid."""
+    """The rows that Movebank's flags rule out. A manual mark beats an automatic one."""
     columns = {plain_name(name): name for name in table.columns}
 
     def says(column: str, words: tuple[str, ...]) -> Mask:
@@ -34,9 +33,9 @@ def flagged(table: pd.DataFrame) -> Mask:
         answer: Mask = np.array([*matches, False])[codes]
         return answer
 
-    outlier = np.any([says(flag, _TRUE) for flag in _OUTLIER_FLAGS], axis=0)
-    ruled_out: Mask = says("visible", _FALSE) | (outlier & ~says("manuallymarkedvalid", _TRUE))
-    return ruled_out
+    automatic = says("algorithmmarkedoutlier", _TRUE) | says("importmarkedoutlier", _TRUE)
+    automatic &= ~says("manuallymarkedvalid", _TRUE)
+    return automatic | says("manuallymarkedoutlier", _TRUE) | says("visible", _FALSE)
 
 
 def error_measures(table: pd.DataFrame) -> list[Floats]:

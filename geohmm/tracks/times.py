@@ -24,6 +24,10 @@ _CLOCK_SPELLINGS = (
     (r"^(\d\d)\.?(\d\d)\.?(\d\d)$", r"\1:\2:\3"),
 )
 _MOVEBANK = ("individuallocalidentifier", "taglocalidentifier")
+_ZONE_COLUMNS = ("timezone", "tz", "utcoffset", "gmtoffset")
+_LOCAL_NAME = re.compile(
+    r"(?i:local|lmt|utc|gmt)|(?<![A-Za-z])([A-Z]{1,2}[SD]T|[CEW]ET)(?![A-Za-z])"
+)
 _UTC_NAME = re.compile(r"(?i)(utc|gmt)(?!\s*[+-]\s*\d)")
 
 
@@ -260,7 +264,7 @@ def _apply_zone(
     zones = [
         table[plain[key]] for key in ("timezone", "tz", "utcoffset", "gmtoffset") if key in plain
     ]
-    if re.search(r"(?i)local|lmt|utc|gmt", name) or not all(
+    if _LOCAL_NAME.search(name) or not all(
         all_match(as_text(values), r"(?i)^(utc|gmt|z|[+0:.]+)$") for values in zones
     ):
         raise GeohmmError(

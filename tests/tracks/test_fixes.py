@@ -60,6 +60,12 @@ def test_the_origin_is_a_place_for_a_track_that_goes_there():
     assert len(as_fixes(pd.DataFrame({"lon": [0, 1, 1, 0], "lat": [0, 0, 1, 1]}))) == 4
 
 
+def test_a_stand_in_for_no_position_is_not_a_long_step():
+    table = pd.DataFrame({"x": [5e5, -9999, 500_100, 500_200], "y": [6e6, -9999, 6e6, 6e6]})
+    with pytest.warns(GeohmmWarning, match=r"1 at \(-9999, -9999\)"):
+        assert make_steps(table)["step"].dropna().tolist() == [100]
+
+
 def test_longitudes_up_to_360():
     fixes = as_fixes(pd.DataFrame({"lon": [179.5, 180.5, 359], "lat": 10}))
     assert list(coordinates(fixes)[0]) == [179.5, -179.5, -1]
@@ -89,6 +95,8 @@ def test_small_coordinates_are_degrees_unless_declared_planar():
 def test_doubtful_coordinate_systems_are_reported(simulated, as_points):
     with pytest.warns(GeohmmWarning, match="look like degrees"):
         as_fixes(as_points(simulated()).set_crs(32633, allow_override=True))
+    with pytest.warns(GeohmmWarning, match="latitude in x"):
+        as_fixes(pd.DataFrame({"x": [30, 30.01], "y": 120}))
     with pytest.warns(GeohmmWarning, match="1 position of 3 cannot be degrees"):
         as_fixes(pd.DataFrame({"x": [10, 11, 999], "y": 50}))
 

@@ -133,6 +133,7 @@ def test_an_ambiguity_is_refused_and_then_settled(times, cause, options, first):
         (["2024-02-28 10:00", "2024-02-28 25:00"], "25:00"),
         (["10:00", "11:00"], "without a date"),
         ([0, 1, 2], "time=False"),
+        ({"Time (EST)": ["2024-05-01 10:00", "2024-05-01 11:00"]}, "timezone="),
         ({"date": ["2024-05-01"] * 2, "time": ["130", "1330"]}, "'130'"),
         (["2024-05-01"] * 4 + ["2024-05-02"] * 4, "dates alone"),
     ],
@@ -154,7 +155,7 @@ def test_the_hour_that_comes_twice(spacing, zone, start):
     times = pd.date_range(start, periods=200, freq=spacing)
     assert read(wall_clock(times, zone), timezone=zone) == list(times)
     assert read(wall_clock(times, zone)[::-1], timezone=zone) == list(times)
-    with pytest.raises(GeohmmError, match="daylight saving.*timezone="):
+    with pytest.raises(GeohmmError, match=r"daylight saving.*timezone="):
         read(wall_clock(times, zone))
 
 
