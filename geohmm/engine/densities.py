@@ -185,7 +185,7 @@ def visit_cells(
                 own = terms[slots[slot, 0] : slots[slot, 1]]
                 eta = s[ETA0 + k * NEXT_ROW :][:n]
                 predict(eta, offsets[slot], own, design, first, coefficients)
-            families.to_canonical(s, n, family, cell[LINK])
+            families.to_canonical(s, n, family, cell[LINK], backward)
             for u in range(n if backward and lookup != DIRECT else 0):
                 s[WEIGHT + u] = s[SUM0 + u] = s[SUM1 + u] = s[SUM2 + u] = 0.0
             for start in range(first, last, TILE):

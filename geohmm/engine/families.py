@@ -88,10 +88,12 @@ def _set_form(s: Floats, u: int, level: float, a0: float, a1: float, a2: float) 
 
 
 @helper
-def to_canonical(s: Floats, n: int, family: int, link: int) -> None:
-    """Fill the canonical coefficients of `n` distinct rows from their linear predictors."""
+def to_canonical(s: Floats, n: int, family: int, link: int, for_scores: bool) -> None:
+    """Fill the canonical coefficients of `n` distinct rows, or what `to_scores` needs of them."""
     if family == VON_MISES or family == WRAPPED_CAUCHY:  # noqa: SIM109
         _directions(s, n, link)
+    if for_scores and (family <= BETA or family == VON_MISES):
+        return
     if family == GAMMA:
         for u in range(n):
             shape, log_rate = exp(2.0 * (s[ETA0 + u] - s[ETA1 + u])), s[ETA0 + u] - 2 * s[ETA1 + u]
@@ -175,7 +177,7 @@ def to_scores(s: Floats, n: int, family: int) -> None:
         for u in range(n):
             shape, log_rate = exp(2.0 * (s[ETA0 + u] - s[ETA1 + u])), s[ETA0 + u] - 2 * s[ETA1 + u]
             by_shape = 2.0 * shape * (s[SUM0 + u] * (log_rate - digamma(shape)) + s[SUM1 + u])
-            by_rate = shape * s[SUM0 + u] + s[A2 + u] * s[SUM2 + u]
+            by_rate = shape * s[SUM0 + u] - exp(log_rate) * s[SUM2 + u]
             excess = 4.0 * _excess_trigamma(shape)
             _set_scores(s, u, by_shape + by_rate, -by_shape - 2.0 * by_rate)
             _set_information(s, u, shape + excess, -excess, excess)

@@ -4,7 +4,7 @@ Both sweeps take ``transitions[i * N + j, index[t]]`` for the move into row t, a
 ``initial[state, segment]``, which passes through one transition before the first row. They write
 each segment's log-likelihood, and leave in `states[state, t]` weights proportional to the
 one-step-ahead probabilities. With `backward` they leave the posterior probabilities there
-instead, add the expected transitions to `counts`, and write the derivatives by `initial`; all
+instead, the expected transitions in `counts` (zero on entry), and the derivatives by `initial`; all
 three are multiplied by the segment's weight.
 """
 
@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from geohmm.engine.jit import Floats, Integers, inlined, kernel
+from geohmm.engine.jit import Floats, Integers, helper, inlined, kernel
 from geohmm.engine.scratch import FORM, TILE
 from geohmm.engine.special import exp
 
@@ -65,76 +65,85 @@ def exponentiate(densities: Floats, bounds: Integers, s: Floats, shifts: Floats)
         shifts[segment] = total
 
 
-@inlined
-def _sweep_segment(
-    n: int,
-    densities: Floats,
-    transitions: Floats,
-    index: Integers,
-    initial: Floats,
-    first: int,
-    last: int,
-    weight: float,
-    backward: bool,
-    states: Floats,
-    counts: Floats,
-    by_initial: Floats,
-) -> float:
-    alpha, beta, ahead = state_vector(), state_vector(), state_vector()
-    log_scale, total = 0.0, 1.0
-    for i in range(n):
-        alpha[i] = initial[i]
-    for row in range(first, last):
-        t, total = np.uint64(row), 0.0
-        u = index[t]
+def _sweeper(n_states: int) -> Any:
+    """The recursions over one segment. A constant `n_states` (0: any) lets the loops unroll."""
+
+    @helper
+    def sweep_segment(
+        densities: Floats,
+        transitions: Floats,
+        index: Integers,
+        initial: Floats,
+        first: int,
+        last: int,
+        weight: float,
+        backward: bool,
+        states: Floats,
+        counts: Floats,
+        by_initial: Floats,
+    ) -> float:
+        n = n_states if n_states else len(densities)
+        alpha, beta, ahead = state_vector(), state_vector(), state_vector()
+        log_scale, total = 0.0, 1.0
+        for i in range(n):
+            alpha[i] = initial[i]
+        for row in range(first, last):
+            t, total = np.uint64(row), 0.0
+            u = index[t]
+            for j in range(n):
+                reach = alpha[0] * transitions[j, u]
+                for i in range(1, n):
+                    reach += alpha[i] * transitions[i * n + j, u]
+                ahead[j] = states[j, t] = reach
+            for j in range(n):
+                alpha[j] = ahead[j] * densities[j, t]
+                total += alpha[j]
+            if not total >= _RESCALE_BELOW:
+                if not total >= UNDERFLOW:
+                    return math.nan
+                log_scale += math.log(total)
+                for j in range(n):
+                    alpha[j] /= total
+                total = 1.0
+        log_likelihood = log_scale + math.log(total)
+        if not backward:
+            return log_likelihood
         for j in range(n):
-            reach = alpha[0] * transitions[j, u]
-            for i in range(1, n):
-                reach += alpha[i] * transitions[i * n + j, u]
-            ahead[j] = states[j, t] = reach
-        for j in range(n):
-            alpha[j] = ahead[j] * densities[j, t]
-            total += alpha[j]
-        if not total >= _RESCALE_BELOW:
+            beta[j], states[j, last - 1] = 1.0, weight * alpha[j] / total
+        for row in range(last - 1, first - 1, -1):
+            t, before = np.uint64(row), np.uint64(row - 1)
+            u, total, size = index[t], 0.0, 0.0
+            for j in range(n):
+                ahead[j] = densities[j, t] * beta[j]
+            for i in range(n):
+                alpha[i] = states[i, before] * densities[i, before] if row > first else initial[i]
+                reach = transitions[i * n, u] * ahead[0]
+                for j in range(1, n):
+                    reach += transitions[i * n + j, u] * ahead[j]
+                beta[i] = reach
+                total += alpha[i] * reach
+                size += reach
             if not total >= UNDERFLOW:
                 return math.nan
-            log_scale += math.log(total)
-            for j in range(n):
-                alpha[j] /= total
-            total = 1.0
-    log_likelihood = log_scale + math.log(total)
-    if not backward:
-        return log_likelihood
-    for j in range(n):
-        beta[j], states[j, last - 1] = 1.0, weight * alpha[j] / total
-    for row in range(last - 1, first - 1, -1):
-        t, before = np.uint64(row), np.uint64(row - 1)
-        u, total, size = index[t], 0.0, 0.0
-        for j in range(n):
-            ahead[j] = densities[j, t] * beta[j]
-        for i in range(n):
-            alpha[i] = states[i, before] * densities[i, before] if row > first else initial[i]
-            reach = transitions[i * n, u] * ahead[0]
-            for j in range(1, n):
-                reach += transitions[i * n + j, u] * ahead[j]
-            beta[i] = reach
-            total += alpha[i] * reach
-            size += reach
-        if not total >= UNDERFLOW:
-            return math.nan
-        scale = weight / total
-        for i in range(n):
-            share = alpha[i] * scale
-            for j in range(n):
-                counts[i * n + j, u] += share * (transitions[i * n + j, u] * ahead[j])
-            if row > first:
-                states[i, before] = share * beta[i]
-            else:
-                by_initial[i] = scale * beta[i]
-        if size < _RESCALE_BELOW:
+            scale = weight / total
             for i in range(n):
-                beta[i] /= size
-    return log_likelihood
+                share = alpha[i] * scale
+                for j in range(n):
+                    counts[i * n + j, u] += share * ahead[j]  # times the transition, at the end
+                if row > first:
+                    states[i, before] = share * beta[i]
+                else:
+                    by_initial[i] = scale * beta[i]
+            if size < _RESCALE_BELOW:
+                for i in range(n):
+                    beta[i] /= size
+        return log_likelihood
+
+    sweep_segment.py_func.__qualname__ += str(n_states)  # type: ignore[attr-defined]
+    return sweep_segment
+
+
+_sweep_any, _sweep_2, _sweep_3, _sweep_4, _sweep_5, _sweep_6 = map(_sweeper, (0, 2, 3, 4, 5, 6))
 
 
 @kernel
@@ -156,20 +165,24 @@ def sweep(
     for k in range(len(weights)):
         data = (densities, transitions, index, initial[:, k], bounds[k], bounds[k + 1], weights[k])
         rest = (*data, backward, states, counts, by_initial[:, k])
-        # A constant number of states lets the loops unroll.
         if n == 2:
-            value = _sweep_segment(np.int64(2), *rest)  # type: ignore[arg-type]
+            value = _sweep_2(*rest)
         elif n == 3:
-            value = _sweep_segment(np.int64(3), *rest)  # type: ignore[arg-type]
+            value = _sweep_3(*rest)
         elif n == 4:
-            value = _sweep_segment(np.int64(4), *rest)  # type: ignore[arg-type]
+            value = _sweep_4(*rest)
         elif n == 5:
-            value = _sweep_segment(np.int64(5), *rest)  # type: ignore[arg-type]
+            value = _sweep_5(*rest)
+        elif n == 6:
+            value = _sweep_6(*rest)
         else:
-            value = _sweep_segment(n, *rest)
+            value = _sweep_any(*rest)
         if math.isnan(value):
             return False
         log_likelihoods[k] = value
+    for entry in range(len(counts) if backward else 0):
+        for u in range(counts.shape[1]):
+            counts[entry, u] *= transitions[entry, u]
     return True
 
 

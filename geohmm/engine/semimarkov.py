@@ -63,7 +63,7 @@ def _advance(
 def _retreat(
     beta: Floats, alpha: Floats, hazard: Floats, out: float, factor: float, by_hazard: Floats
 ) -> float:
-    """Move one state's backward probabilities a step back; returns its posterior before the step."""
+    """Move one state's backward probabilities a step back; returns its posterior there."""
     last, total, older = len(beta) - 1, 0.0, beta[1:]
     for r in range(last):
         stay = older[r] * factor

@@ -1,6 +1,8 @@
-"""Special functions at full double precision, free of branches so that loops over them vectorise."""
+"""Special functions at full double precision, without branches so that loops vectorise."""
 
 import math
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -24,13 +26,42 @@ def _bessel_expansion(order: int) -> Floats:
     return np.cumprod([1.0, *ratios])
 
 
-_EXP = np.array([1 / math.factorial(k) for k in range(14)])
-_ATANH = np.array([2 / (2 * k + 1) for k in range(11)])
-_STIRLING = np.array([b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)])
-_DIGAMMA = np.array([b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)])
-_I0_SERIES = np.array([1 / math.factorial(k) ** 2 for k in range(36)])
-_I1_SERIES = _I0_SERIES / np.arange(1, 37)
-_I0_TAIL, _I1_TAIL = _bessel_expansion(0), _bessel_expansion(1)
+def _polynomial(coefficients: Iterable[float]) -> Any:
+    """A polynomial as straight-line code, since LLVM vectorises only innermost loops.
+
+    Its even and odd powers form two chains, which halves the latency of Horner's rule.
+    """
+    values = [float(each) for each in coefficients]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+
+        (x,) = arguments
+        square = builder.fmul(x, x)
+        even, odd = (
+            reduce(lambda total, c: multiply_add(total, square, c), map(x.type, part[::-1]))
+            for part in (values[::2], values[1::2])
+        )
+        return multiply_add(odd, x, even)
+
+    def typing(_: Any, x: Any) -> Any:
+        return types.float64(types.float64), generate
+
+    return intrinsic(typing)
+
+
+_I0_TERMS = np.array([1 / math.factorial(k) ** 2 for k in range(36)])
+
+_exp = _polynomial(1 / math.factorial(k) for k in range(14))
+_atanh = _polynomial(2 / (2 * k + 1) for k in range(11))
+_stirling = _polynomial(b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1))
+_digamma = _polynomial(b / (2 * k) for k, b in enumerate(_BERNOULLI, 1))
+_i0_series, _i1_series = _polynomial(_I0_TERMS), _polynomial(_I0_TERMS / np.arange(1, 37))
+_i0_tail, _i1_tail = _polynomial(_bessel_expansion(0)), _polynomial(_bessel_expansion(1))
+# x (x + 1) ... (x + 7), and its derivative.
+_RISING = np.poly(-np.arange(8))
+_rising, _rising_slope = _polynomial(_RISING[::-1]), _polynomial(np.polyder(_RISING)[::-1])
 
 
 def _reinterpretation(source: Any, target: Any) -> Any:
@@ -48,22 +79,13 @@ _from_bits = _reinterpretation(types.int64, types.float64)
 
 
 @inlined
-def _polynomial(x: float, coefficients: Floats) -> float:
-    total = 0.0
-    last = len(coefficients) - 1
-    for k in range(last + 1):
-        total = total * x + coefficients[last - k]
-    return total
-
-
-@inlined
 def exp(x: float) -> float:
     """The exponential, exactly 0 below -708 and capped at exp(700) so that sums stay finite."""
     clipped = 700.0 if x > 700.0 else x
     rounded = clipped * (1 / math.log(2.0)) + _ROUNDER
     power = rounded - _ROUNDER
     rest = clipped - power * _LN2_HIGH - power * _LN2_LOW
-    value: float = _polynomial(rest, _EXP) * _from_bits((_bits(rounded) + 1023) << 52)
+    value: float = _exp(rest) * _from_bits((_bits(rounded) + 1023) << 52)
     return 0.0 if x < -708.0 else value
 
 
@@ -74,45 +96,34 @@ def log(x: float) -> float:
     power = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = _from_bits(bits - (power << 52))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
-    value: float = np.int32(power) * math.log(2.0) + ratio * _polynomial(ratio * ratio, _ATANH)
+    value: float = np.int32(power) * math.log(2.0) + ratio * _atanh(ratio * ratio)
     return value if (x >= _SMALLEST) & (x < math.inf) else math.nan
-
-
-@inlined
-def _shift_up(x: float) -> tuple[float, float, float]:
-    """An argument of 8 or more, with the product x (x+1) ... (x+7) that it skips and its slope."""
-    product, slope = x, 1.0
-    for k in range(1, 8):
-        slope = slope * (x + k) + product
-        product *= x + k
-    small = x < 8.0
-    return (x + 8.0 if small else x), (product if small else 1.0), (slope if small else 0.0)
 
 
 @inlined
 def lgamma(x: float) -> float:
     """The log of the gamma function for x > 0, by Stirling's series."""
-    y, product, _ = _shift_up(x)
+    y, product = (x + 8.0, _rising(x)) if x < 8.0 else (x, 1.0)
     inverse = 1.0 / y
-    series = inverse * _polynomial(inverse * inverse, _STIRLING)
-    return (y - 0.5) * log(y) - y + 0.5 * LOG_2PI + series - log(product)
+    series = inverse * _stirling(inverse * inverse)
+    return float((y - 0.5) * log(y) - y + 0.5 * LOG_2PI + series - log(product))
 
 
 @inlined
 def digamma(x: float) -> float:
     """The derivative of `lgamma`."""
-    y, product, slope = _shift_up(x)
+    y, skipped = (x + 8.0, _rising_slope(x) / _rising(x)) if x < 8.0 else (x, 0.0)
     inverse = 1.0 / y
     square = inverse * inverse
-    return log(y) - 0.5 * inverse - square * _polynomial(square, _DIGAMMA) - slope / product
+    return float(log(y) - 0.5 * inverse - square * _digamma(square) - skipped)
 
 
 @inlined
 def log_scaled_i0(x: float) -> float:
     """log(I0(x)) - x for x >= 0, where I0 is the modified Bessel function."""
     small = x < _BESSEL_SWITCH
-    series = _polynomial(0.25 * x * x, _I0_SERIES)
-    tail = _polynomial(1.0 / x, _I0_TAIL) / math.sqrt(2 * math.pi * x)
+    series = _i0_series(0.25 * x * x)
+    tail = _i0_tail(1.0 / x) / math.sqrt(2 * math.pi * x)
     return log(series if small else tail) - (x if small else 0.0)
 
 
@@ -120,6 +131,6 @@ def log_scaled_i0(x: float) -> float:
 def bessel_ratio(x: float) -> float:
     """I1(x) / I0(x) for x >= 0."""
     square, inverse = 0.25 * x * x, 1.0 / x
-    series = 0.5 * x * _polynomial(square, _I1_SERIES) / _polynomial(square, _I0_SERIES)
-    tail = _polynomial(inverse, _I1_TAIL) / _polynomial(inverse, _I0_TAIL)
-    return series if x < _BESSEL_SWITCH else tail
+    series = 0.5 * x * _i1_series(square) / _i0_series(square)
+    tail = _i1_tail(inverse) / _i0_tail(inverse)
+    return float(series if x < _BESSEL_SWITCH else tail)
