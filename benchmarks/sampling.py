@@ -51,7 +51,7 @@ def sample_lazy_cube(quick: bool, method: str) -> str:
     cells = da.zeros(shape, chunks=(10, 400, 400), dtype="float32") + columns
     cube = xr.DataArray(cells, coordinates(shape, cell), ("time", "lat", "lon"))
     tracks = simulated_tracks(cube, *((4, 500) if quick else (200, 5000)), spread=0.6)
-    seconds, found = timed(partial(gh.sample, cube, tracks, method=method, time=method), 1)
+    seconds, found = timed(partial(gh.sample, cube, tracks, method=method, time=method))
     column = (tracks["lon"] - float(cube.lon[0])) / cell
     np.testing.assert_allclose(found, column if method == "linear" else column.round(), atol=1e-6)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -82,46 +82,40 @@ def zarr_lines(quick: bool, folder: Path) -> list[str]:
     cells = da.random.default_rng(0).random(shape, chunks=chunks, dtype="float32")
     written = xr.DataArray(cells, coordinates(shape, 0.05), ("time", "lat", "lon"), name="value")
     written.to_zarr(folder / "cube.zarr", consolidated=False)
-    tracks = simulated_tracks(written, *((2, 200) if quick else (20, 2500)), spread=0.3)
+    tracks = simulated_tracks(written, *((2, 200) if quick else (20, 2500)), spread=0.9)
     tracks["time"] += pd.Timedelta("1min")  # no fix is then equally near two stamps
 
-    def opened(function: Callable[..., Any], chunks: Any, *args: Any, **options: Any) -> Any:
-        dataset = xr.open_zarr(folder / "cube.zarr", chunks=chunks, consolidated=False)
-        return function(dataset["value"], tracks, *args, **options)
-
     lines = [
-        f"Zarr on disk: {written.nbytes / 1e9:.2f} GB in {cells.npartitions:,} chunks, "
-        f"{len(tracks):,} fixes. Each side takes the faster of opening with and without dask.",
+        f"Zarr on disk: {written.nbytes / 1e9:.2f} GB in {cells.npartitions:,} chunks, with "
+        f"{len(tracks):,} fixes of animals spread over it.",
         "",
-        "| Method | geohmm | xarray | xarray / geohmm |",
-        "|---" * 4 + "|",
+        "| Method | Opened | geohmm | xarray | xarray / geohmm |",
+        "|---" * 5 + "|",
     ]
-    for method in METHODS:
-        repeats = 1 if quick else 3
-        ours, theirs = [], []
-        for backing in (None, {}):
-            seconds, found = timed(
-                partial(opened, gh.sample, backing, method=method, time=method), repeats
-            )
-            ours.append(seconds)
-            seconds, expected = timed(
-                partial(opened, with_xarray, backing, method), 1 if method == "linear" else repeats
-            )
-            theirs.append(seconds)
-            np.testing.assert_allclose(found, expected, atol=1e-6)
-        peer = f"{min(theirs):.2f} s (`.{'sel' if method == 'nearest' else 'interp'}`)"
-        lines.append(f"| {method} | {min(ours):.2f} s | {peer} | {min(theirs) / min(ours):.1f} |")
+    for method, peer, repeats in (("nearest", "sel", 9), ("linear", "interp", 2)):
+        for opened, backing in (("lazily", None), ("with dask", {})):
+            cube = xr.open_zarr(folder / "cube.zarr", chunks=backing, consolidated=False)["value"]
+            ours, theirs = race(cube, tracks, method, 1 if quick else repeats)
+            times = f"{ours:.2f} s | {theirs:.2f} s (`.{peer}`) | {theirs / ours:.1f}"
+            lines.append(f"| {method} | {opened} | {times} |")
     return lines
 
 
-def timed(function: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The shortest wall time of some calls, and the result."""
+def race(cube: xr.DataArray, tracks: pd.DataFrame, method: str, repeats: int) -> list[float]:
+    """The shortest wall times of geohmm and of xarray, taking turns."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+        ours, found = timed(partial(gh.sample, cube, tracks, method=method, time=method))
+        theirs, expected = timed(partial(with_xarray, cube, tracks, method))
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+        times.append((ours, theirs))
+    return np.min(times, axis=0).tolist()
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
 
 
 def run(quick: bool = False) -> list[str]:

@@ -17,6 +17,8 @@ Chunk = tuple[int, ...]
 CACHE_BYTES = 256 * 2**20
 # The side of the tiles in which a file without chunks is read.
 _TILE = 512
+_BATCH_CHUNKS = 64
+_BATCH_BYTES = 64 * 2**20
 
 
 class Cells:
@@ -35,6 +37,11 @@ class Cells:
         self._counts = tuple(len(size) for size in sizes)
         self._largest = tuple(int(size.max()) for size in sizes)
         self._chunk_of = [np.repeat(np.arange(len(size)), size) for size in sizes]
+        # Zarr fetches the chunks of one request side by side. Other formats gain nothing from it.
+        self._batch = 1
+        if variable.chunks is None and {"chunks", "filters"} <= set(variable.encoding):
+            chunk_bytes = int(np.prod(self._largest)) * variable.dtype.itemsize
+            self._batch = min(_BATCH_CHUNKS, _BATCH_BYTES // chunk_bytes)
 
     def read(self, index: dict[str, Integers]) -> Any:
         """The stored numbers at positions along each dimension; 0 along one that is not named."""
@@ -43,12 +50,16 @@ class Cells:
         if self._in_memory:
             return self._variable.values[tuple(positions)]
         stored = np.empty(count, dtype=self._variable.dtype)
-        groups = list(self._group(positions)) if count else []
-        if self._cache is None:
-            pickers = {chunk: partial(_pick, self._largest, at) for chunk, _, at in groups}
-            picked: Any = self._compute(pickers, whole=False) if groups else []
+        if not count:
+            return stored
+        groups = list(self._group(positions))
+        if self._cache is not None:
+            picked: Any = (_pick(self._largest, at, self._cached(chunk)) for chunk, _, at in groups)
+        elif self._batch > 1:
+            picked = self._in_batches([(chunk, at) for chunk, _, at in groups])
         else:
-            picked = (_pick(self._largest, at, self._cached(chunk)) for chunk, _, at in groups)
+            pickers = {chunk: partial(_pick, self._largest, at) for chunk, _, at in groups}
+            picked = self._by_chunk(pickers, serial=False)
         for (_, rows, _), values in zip(groups, picked, strict=True):
             stored[rows] = values
         return stored
@@ -75,30 +86,40 @@ class Cells:
     def _cached(self, chunk: Chunk) -> Any:
         assert self._cache is not None
         if chunk not in self._cache:
-            self._cache[chunk] = self._compute({chunk: np.asarray}, whole=True)[0]
+            self._cache[chunk] = self._by_chunk({chunk: np.asarray}, serial=True)[0]
             self._cached_bytes += self._cache[chunk].nbytes
             while self._cached_bytes > CACHE_BYTES and len(self._cache) > 1:
                 self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes
         self._cache.move_to_end(chunk)
         return self._cache[chunk]
 
-    def _compute(self, pickers: dict[Chunk, Any], whole: bool) -> list[Any]:
+    def _by_chunk(self, pickers: dict[Chunk, Any], serial: bool) -> list[Any]:
         """Apply a function to each of some chunks, in one dask graph with a task for each."""
         from dask.highlevelgraph import HighLevelGraph
 
-        name = f"sample-{uuid.uuid4().hex}"
-        keys: list[Any] = [(name, *chunk) for chunk in pickers]
         if self._variable.chunks is None:
-            source = f"cube-{name}"
-            graph: Any = {source: (partial(_identity, self._variable),)}
-            for key, (chunk, picker) in zip(keys, pickers.items(), strict=True):
-                graph[key] = (partial(_from_window, picker, self._window(chunk)), source)
-        else:
-            array = self._variable.data
-            tasks: Any = {key: (pickers[key[1:]], (array.name, *key[1:])) for key in keys}
-            graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
-            graph = array.__dask_optimize__(graph, keys)
-        return list(_run(graph, keys, self._variable, serial=whole))
+            readers = [partial(_from_window, f, self._window(at)) for at, f in pickers.items()]
+            return self._from_file(readers, serial)
+        array, name = self._variable.data, f"sample-{uuid.uuid4().hex}"
+        tasks: Any = {(name, *at): (picker, (array.name, *at)) for at, picker in pickers.items()}
+        keys = list(tasks)
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
+        return list(_run(array.__dask_optimize__(graph, keys), keys, self._variable, serial))
+
+    def _in_batches(self, wanted: list[tuple[Chunk, Integers]]) -> list[Any]:
+        """Read offsets of chunks, with several chunks to a task."""
+        located = [([part.start for part in self._window(chunk)], at) for chunk, at in wanted]
+        batches = (located[at : at + self._batch] for at in range(0, len(located), self._batch))
+        readers = [partial(_from_points, self._largest, batch) for batch in batches]
+        return [values for batch in self._from_file(readers, serial=False) for values in batch]
+
+    def _from_file(self, readers: list[Any], serial: bool) -> list[Any]:
+        """Apply functions to a lazily opened variable, which the graph holds only once."""
+        name = f"sample-{uuid.uuid4().hex}"
+        graph: Any = {(name, number): (read, f"cube-{name}") for number, read in enumerate(readers)}
+        keys = list(graph)
+        graph[f"cube-{name}"] = (partial(_identity, self._variable),)
+        return list(_run(graph, keys, self._variable, serial))
 
     def _window(self, chunk: Chunk) -> tuple[slice, ...]:
         spans = zip(self._edges, chunk, strict=True)
@@ -127,6 +148,17 @@ def _from_window(picker: Any, window: tuple[slice, ...], variable: Any) -> Any:
     return picker(variable[window].values)
 
 
+def _from_points(shape: Chunk, batch: list[tuple[list[int], Integers]], variable: Any) -> Any:
+    """The cells at offsets from the corners of some chunks, each cell asked for once."""
+    unique = [np.unique(offsets, return_inverse=True) for _, offsets in batch]
+    counts = [len(offsets) for offsets, _ in unique]
+    within = np.unravel_index(np.concatenate([at for at, _ in unique]).astype(np.intp), shape)
+    cells = np.repeat([corner for corner, _ in batch], counts, axis=0).T + within
+    values = variable[tuple(type(variable)("cell", at) for at in cells)].values
+    parts = np.split(values, np.cumsum(counts)[:-1])
+    return [part[inverse] for part, (_, inverse) in zip(parts, unique, strict=True)]
+
+
 def _pick(shape: Chunk, offsets: Integers, block: Any) -> Any:
     if isinstance(block, np.ma.MaskedArray):
         block = block.filled(np.nan) if block.dtype.kind == "f" else block.data
@@ -146,7 +178,7 @@ def _run(graph: Any, keys: list[Any], variable: Any, serial: bool) -> Any:
 
     distributed = sys.modules.get("distributed")
     on_worker = distributed is not None and _on_worker(distributed)
-    if distributed and variable.chunks is not None and distributed.futures_of(variable.data):
+    if distributed and variable.chunks is not None and _is_persisted(variable.data, distributed):
         # A persisted cube lives on the cluster. A worker gives up its place while it waits.
         if not on_worker:
             return distributed.get_client().get(graph, keys)
@@ -159,6 +191,12 @@ def _run(graph: Any, keys: list[Any], variable: Any, serial: bool) -> Any:
     if not on_cluster and threading.current_thread() is not threading.main_thread():
         get = dask.local.get_sync
     return get(graph, keys)
+
+
+def _is_persisted(array: Any, distributed: Any) -> bool:
+    """Whether an array rests on futures. ``futures_of`` would build a task for every chunk."""
+    layers = [layer for layer in array.dask.layers.values() if layer.is_materialized()]
+    return any(isinstance(next(iter(layer.values()), None), distributed.Future) for layer in layers)
 
 
 def _on_worker(distributed: Any) -> bool:

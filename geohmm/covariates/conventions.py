@@ -100,7 +100,7 @@ def find_crs(array: Any, dataset: Any) -> pyproj.CRS | None:
             attempts.append((pyproj.CRS.from_cf, dict(attrs)))
         for parse, definition in attempts:
             try:
-                return parse(definition)
+                return pyproj.CRS(parse(definition))
             except (pyproj.exceptions.CRSError, KeyError):
                 continue
     return None

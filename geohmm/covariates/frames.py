@@ -34,7 +34,8 @@ class Frame:
             tracks = own
         elif _on_earth(tracks) and not _on_earth(own):
             self.notes.append(
-                f"It has no CRS, so the tracks' was assumed ({_name(tracks)}). Pass crs= to set it."
+                f"It has no CRS, so the tracks' was assumed ({_name(tracks)}). Set it with crs=, "
+                "or pass the whole Dataset if that holds it."
             )
             own = tracks
         self.tracks, self.own = tracks, own

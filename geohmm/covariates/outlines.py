@@ -13,6 +13,7 @@ from geohmm.covariates.source import Floats, Integers, Mask
 _PIECE_DEGREES = 0.01
 _PIECE_METRES = 1000.0
 _MOST_PIECES = 500_000
+_MOST_STRETCH = 30
 _BATCH = 2**20
 
 
@@ -35,8 +36,11 @@ class Outline:
         known = np.isfinite(nodes).all(axis=1)
         line = (line + np.cumsum(~known))[known]
         self._corners, self._nodes = self._corners[known], nodes[known]
+        # A projection tears the globe somewhere, and a piece across the tear would span the map.
+        true_length = frame.own.measure(*self._corners[:-1].T, *self._corners[1:].T)[0]
+        whole = np.linalg.norm(np.diff(self._nodes, axis=0), axis=1) <= _MOST_STRETCH * true_length
         # The node that each one is joined to, or itself at the end of a line.
-        self._next = np.arange(len(line)) + np.r_[line[1:] == line[:-1], False]
+        self._next = np.arange(len(line)) + np.r_[(line[1:] == line[:-1]) & whole, False]
         self._longest = np.linalg.norm(self._nodes[self._next] - self._nodes, axis=1).max()
         self._tree = KDTree(self._nodes)
 

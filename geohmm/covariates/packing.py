@@ -94,6 +94,8 @@ def _valid_range(array: Any, scale: float, offset: float) -> tuple[float, float]
     unsigned = str(attrs.get("_Unsigned", array.encoding.get("_Unsigned"))).lower() == "true"
     both = _numbers(attrs.get("valid_range"))
     given = [_numbers(attrs.get("valid_min")), _numbers(attrs.get("valid_max"))]
+    if len(both) == 2 and stored.kind in "iu" and _too_large(both, stored, scale, offset):
+        both = both.astype(np.int64)  # GDAL hands over a packed range as floats
     limits = []
     for side, limit in zip((-1, 1), both[:, None] if len(both) == 2 else given, strict=True):
         if len(limit) != 1:
@@ -107,6 +109,12 @@ def _valid_range(array: Any, scale: float, offset: float) -> tuple[float, float]
         else:
             limits.append((float(limit[0]) + side * 1e-6 * abs(float(limit[0]))) * scale + offset)
     return min(limits), max(limits)
+
+
+def _too_large(limits: Any, stored: Any, scale: float, offset: float) -> bool:
+    """Whether limits are whole numbers far beyond any value that the packing can express."""
+    most = np.iinfo(stored).max
+    return bool((limits % 1 == 0).all() and most >= limits.max() > 2 * most * abs(scale) + offset)
 
 
 def _numbers(value: Any) -> Any:

@@ -71,7 +71,7 @@ def _points(tracks: Any) -> tuple[Places, Surface, Any, Any]:
     """The rows that have a position, their surface, the index of all rows, and which they are."""
     notes: list[str] = []
     table = as_table(tracks, notes)
-    rows = standardise(table, Choices(id=False), notes)[0]
+    rows = standardise(table, Choices(id="id" if "id" in table else False), notes)[0]
     index = table.index
     if table is not tracks:
         index = pd.MultiIndex.from_frame(table[[name for name in ("id", "time") if name in table]])

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ class Raster(Source):
         linear = choice("method", method, ("nearest", "linear")) == "linear"
         time = None if time is None else choice("time", time, RULES)
         self.outside = outside_rule(outside)
-        if search is not None and not (isinstance(search, int | float) and 0 <= search < np.inf):
+        if search is not None and not (isinstance(search, Real) and 0 <= float(search) < np.inf):
             raise GeohmmError(f"search= is a distance in metres, such as 5000, not {search!r}.")
         self.cube = describe(cube, variable, crs, climatology)
         self.classes = find_classes(self.cube.array, classes)

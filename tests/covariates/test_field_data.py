@@ -33,6 +33,14 @@ def test_turtle_in_degrees_finds_the_crs_that_the_array_left_in_its_file(shared,
     assert_allclose(np.sin(steps["r_angle"] - table["d"]), 0, atol=1e-3)
 
 
+def test_turtle_currents_however_they_are_opened(shared, points):
+    table = pd.read_csv(shared / "reference/turtle.csv.gz")
+    path = shared / "data/turtle_currents.nc"
+    track = points(table.x, table.y, table.time, "EPSG:26718")
+    for opened in (path, rioxarray.open_rasterio(path), xr.open_dataset(path, decode_cf=False)):
+        assert_allclose(gh.sample(opened, track, variable="speed"), table["w"], rtol=0, atol=1e-6)
+
+
 def test_grey_seal_centres(shared, points):
     table = pd.read_csv(shared / "reference/grey_seal.csv.gz")
     centres = pd.read_csv(shared / "data/grey_seal_centers.csv")

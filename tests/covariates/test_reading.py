@@ -5,6 +5,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import rioxarray  # noqa: F401
@@ -78,6 +79,15 @@ def test_one_small_graph_on_the_current_scheduler(cube, stored, walk):
     assert sizes[0] <= 2 * len(touched(cube, [walk()], "nearest")) + 1
 
 
+def test_the_graph_of_a_huge_cube_is_never_built(points):
+    import distributed  # noqa: F401  (once it is loaded, cubes are searched for futures)
+
+    cells = da.ones((1000, 2000), chunks=10) + 1
+    axes = {"lat": np.linspace(-80, 80, 1000), "lon": np.linspace(0, 300, 2000)}
+    assert gh.sample(xr.DataArray(cells, axes, list(axes)), points(5, 5)).item() == 2
+    assert not any(layer.is_materialized() for layer in cells.dask.layers.values())
+
+
 @pytest.mark.parametrize("room", [2**20, 0])
 def test_stepwise_reading_keeps_chunks_while_there_is_room(cube, stored, walk, monkeypatch, room):
     monkeypatch.setattr(chunks, "CACHE_BYTES", room)
@@ -130,4 +140,4 @@ def test_a_lazy_source_pickles_without_its_cells(grid, points, tmp_path):
 
 
 def test_the_benchmark_runs():
-    assert sum(line.startswith("| linear") for line in sampling.run(quick=True)) == 2
+    assert sum(line.startswith("| linear") for line in sampling.run(quick=True)) == 3

@@ -49,6 +49,12 @@ def test_the_nearest_point_of_a_line_is_nearest_on_the_globe(points):
     assert_allclose(found, nearest, atol=0.5)
 
 
+def test_a_line_across_the_edge_of_a_projection_does_not_span_the_map(points):
+    lines = shapely.MultiLineString([[(179.005, 0), (181, 0)], [(1, -1), (1, 1)]])
+    steps = gh.prepare(points([0, 1000], 5, crs=3857), {"c": gh.Center(lines, crs=4326)})
+    assert_allclose(steps["c_distance"], np.radians(1) * GEOD.a - np.array([0, 1000]))
+
+
 def test_a_moving_centre_is_interpolated_and_never_extrapolated(points, tmp_path):
     track = points(1000, 0, HOURS, 32633)
     boat = points([1000, 1600], 0, HOURS[[0, 2]], 32633)

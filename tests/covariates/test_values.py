@@ -74,6 +74,12 @@ def test_fill_values_never_enter_an_interpolation(grid, points):
     assert gh.sample(cube, points(1, 1), method="linear").item() == 1
 
 
+def test_a_packed_range_given_as_floats(grid, cells):
+    attrs = {"scale_factor": 0.02, "valid_range": [7500.0, 65535.0]}
+    cube = grid(np.uint16([[15000, 7500], [7499, 0]]), attrs, **SQUARE)
+    assert_allclose(cells(cube), [300, 150, np.nan, np.nan])
+
+
 def test_unsigned_bytes(grid, cells):
     cube = grid(np.int8([[1, -56], [-1, 0]]), {"_Unsigned": "true", "_FillValue": -1}, **SQUARE)
     assert_array_equal(cells(cube), [1, 200, np.nan, 0])
