@@ -6,6 +6,7 @@ the gradient and in the Hessian.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def chunk_ranges(rows: Rows, whole_animals: bool) -> list[tuple[int, int]]:
     count = max(round(len(rows) / CHUNK_ROWS), 1)
     shares = rows.bounds[may_start] * count // len(rows)
     edges = [*may_start[np.diff(shares, prepend=-1) > 0].tolist(), len(rows.animals)]
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(pairwise(edges))
 
 
 class Chunk:
@@ -79,7 +80,8 @@ class Chunk:
         self.first_entries = self.index[self.bounds[:-1]]
         self.transitions = [builder.logits(chain.rows, table) for chain in structure.chains]
         self.initials = [
-            chain.initial and builder.logits([chain.initial], starts) for chain in structure.chains
+            builder.logits([chain.initial], starts) if chain.initial else None
+            for chain in structure.chains
         ]
         self.weights = builder.logits([structure.weights], builder.table([]))
         self.dwell = [

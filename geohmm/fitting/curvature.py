@@ -8,9 +8,10 @@ from scipy import linalg
 from geohmm.fitting.objective import Objective
 from geohmm.model.links import Array
 
-# A direction is flat when its standard error on the link scale would pass about 30, when it has
-# lost nearly all its complete-data information, or when its curvature is within rounding.
-_FLAT, _LOST, _ROUNDING = 1e-3, 1e-5, 2e-8
+# A direction is flat when its standard error on the link scale would pass 10, when it has lost
+# nearly all its complete-data information, or when its curvature is within rounding. A probability
+# whose logit has such an error is within 0.005 in log-likelihood of its boundary.
+_FLAT, _LOST, _ROUNDING = 1e-2, 1e-5, 2e-8
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ def curvature_at(objective: Objective, free: Array) -> Curvature:
     """The curvature of the objective."""
     observed, complete = objective.curvatures(free)
     normals, active = objective.space.active(free)
-    floor = _LOST * complete + np.diag(_FLAT + _ROUNDING * np.abs(complete.diagonal()))
+    least = np.where(objective.is_penalised, _FLAT * 1e-4, _FLAT)  # a prior identifies
+    floor = _LOST * complete + np.diag(least + _ROUNDING * np.abs(complete.diagonal()))
     face = linalg.null_space(normals, rcond=1e-9) if len(normals) else None
     if not np.isfinite(observed).all() or not len(free) or (face is not None and not face.size):
         flat = np.eye(len(free))[:, : 0 if face is not None else None]

@@ -207,7 +207,7 @@ def _estimates_as_given(result: Fit) -> Estimates:
 
 
 def complete_coefficients(setup: Setup, coefficients: Any) -> Array:
-    """All of the user's coefficients from the free ones by name, checked against the constraints."""
+    """All coefficients from the free ones by name, checked against the constraints."""
     if isinstance(coefficients, pd.DataFrame) and "estimate" in coefficients:
         coefficients = coefficients["estimate"]
     if not isinstance(coefficients, Mapping | pd.Series):

@@ -1,5 +1,6 @@
 """Checks, before a fit, that the data can identify the model and that the model can give them."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ def _first_dead_end(structure: Structure, ruled_out: Any, bounds: Any) -> int | 
     allowed = np.logical_or.reduce([chain.allowed for chain in structure.chains])
     allowed |= np.diag([state in structure.dwell for state in structure.states])
     initial = structure.chains[0].initial
-    for first, last in zip(bounds[:-1], bounds[1:], strict=True):
+    for first, last in pairwise(bounds):
         reached = np.ones(len(allowed), bool) if initial is None else initial.fixed != 0
         for row in range(first, last):
             reached = (reached @ allowed) & ~ruled_out[:, row]

@@ -1,4 +1,6 @@
-"""From a rough optimum to an exact one, with its curvature and the smoothness of penalised terms."""
+"""From a rough optimum to an exact one, with its curvature and the size of each penalty."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,16 +14,21 @@ _SMOOTHING_RANGE = (1e-8, 1e10)
 _MOST_UPDATES = 60
 
 
-def finish(objective: Objective, free: Array) -> tuple[Summit, Curvature]:
+def finish(
+    objective: Objective, free: Array, revive: Callable[[Array], Array]
+) -> tuple[Summit, Curvature]:
     """Climb until Newton's method agrees that this is a maximum; `settled` says if it does."""
     summit = climb(objective, free)
+    revived = objective.space.nearest(revive(objective.space.to_engine(summit.free)))
+    if _is_pulled_off_boundary(objective, summit.free, revived):
+        summit = max(summit, climb(objective, revived), key=lambda each: each.value)
     while objective.likelihood.widen_dwell(objective.space.to_engine(summit.free)):
         summit = climb(objective, summit.free)
-    for attempt in range(5):
+    for attempt in range(4):
         curvature = curvature_at(objective, summit.free)
         gradient = objective(summit.free).gradient
         is_top = gradient @ curvature.covariance @ gradient < _NEGLIGIBLE_GAIN
-        if (is_top and curvature.upward is None) or attempt == 4:
+        if (is_top and curvature.upward is None) or attempt == 3:
             break
         better = _improved(objective, summit, curvature)
         if better.value < summit.value + 1e-9:
@@ -30,6 +37,12 @@ def finish(objective: Objective, free: Array) -> tuple[Summit, Curvature]:
     drifting = np.abs(gradient @ curvature.flat).max(initial=0.0) > 0.1 and not curvature.active
     settled = is_top and curvature.upward is None and not drifting
     return Summit(summit.free, summit.value, bool(settled)), curvature
+
+
+def _is_pulled_off_boundary(objective: Objective, free: Array, revived: Array) -> bool:
+    """Whether a vanishing probability would grow, though too slowly for a climb to notice."""
+    toward = np.where(np.abs(revived - free) > 1e-6, revived - free, 0.0)
+    return bool(toward.any() and (objective(free).gradient * toward > 0).any())
 
 
 def _improved(objective: Objective, summit: Summit, curvature: Curvature) -> Summit:

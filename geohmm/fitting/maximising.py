@@ -20,7 +20,7 @@ from geohmm.fitting.rows import Rows
 from geohmm.fitting.search import SAME, Search
 from geohmm.fitting.setup import Setup
 from geohmm.fitting.starts import Starts
-from geohmm.fitting.symmetry import alike_classes, order_within, reordered, with_mixtures_reordered
+from geohmm.fitting.symmetry import order_within, reordered, with_mixtures_reordered
 from geohmm.model.links import HUGE, Array
 
 _SEARCH_ROWS, _STRETCH = 24_000, 600
@@ -52,7 +52,7 @@ def maximise(
     starts = Starts(sample)
     search = Search(starts, sample, rng, tick)
     if start is None:
-        first = starts.from_weights(starts.partitions.first())
+        first = search.plainest_start()
     elif isinstance(start, Estimates):
         first = given_start.from_fit(starts, start, table, sample.rows)
     else:
@@ -68,11 +68,11 @@ def maximise(
             "streams and covariates" + (", or leave start= out." if start is not None else ".")
         )
     free = search.best.free if sample is objective else _best_on_all_rows(objective, search)
-    free = _in_order(setup, objective, free, given)
+    free = _in_order(setup, search.classes, free, given)
     settled = True
     if objective.groups:
         free, settled = choose_smoothing(objective, free)
-    summit, curvature = finish(objective, free)
+    summit, curvature = finish(objective, free, starts.revived)
     found = [] if search.is_sound and sample is objective else _faults(objective, summit.free)
     if not (summit.settled and settled) and not found:
         found = [
@@ -123,11 +123,10 @@ def _best_on_all_rows(objective: Objective, search: Search) -> Array:
     return best.free
 
 
-def _in_order(setup: Setup, objective: Objective, free: Array, given: Summit | None) -> Array:
+def _in_order(setup: Setup, classes: list[list[int]], free: Array, given: Summit | None) -> Array:
     """Put alike states in the order of the first stream's mean, or in the one that was given."""
     structure, space = setup.structure, setup.space
     user = space.to_user(free)
-    classes = alike_classes(structure, objective.rows.known)
     order = order_within(classes, _centres(setup, user))
     if given is not None:
         wanted = order_within(classes, _centres(setup, space.to_user(given.free)))

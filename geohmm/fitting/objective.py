@@ -30,6 +30,13 @@ class Objective:
                 ridge[columns] = precision
             self.penalty = np.diag(ridge) + (0.0 if self._prior is None else self._prior)
 
+    @property
+    def is_penalised(self) -> Array:
+        """Which entries of the free vector the penalty acts on."""
+        if self.penalty is None:
+            return np.zeros(self.space.size, bool)
+        return self.space.pull_matrix(self.penalty).diagonal() > 0
+
     def __call__(self, free: Array, with_information: bool = False) -> Point:
         """The penalised value, its gradient and, on request, its complete-data information."""
         engine = self.space.to_engine(free)

@@ -18,8 +18,8 @@ from geohmm.fitting.quadratic import nearest_step
 from geohmm.model.links import Array
 
 TIGHT = 1e-7
-_MEMORY = 20
-_USUAL_STEP, _LONGEST_STEP = 1.5, 4.0  # on the link scale
+_MEMORY = 6
+_USUAL_STEP, _LONGEST_STEP = 1.5, 6.0  # on the link scale
 _REFRESH_EVERY = 3
 _WINDOW = 4
 
@@ -37,13 +37,15 @@ class Summit:
 class _Metric:
     """The information, updated by the last steps and the changes in the gradient over them."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, least: float) -> None:
+        # Without a `least` curvature, steps along flat directions would crowd out all others.
+        self._least = least
         self._moves, self._changes = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
         self._work, self.count = np.empty(_MEMORY), 0
 
     def reset(self, information: Array, gradient: Array) -> None:
         # The gradient on the diagonal bounds the step where the information vanishes.
-        ridge = np.abs(gradient) / _USUAL_STEP + 1e-11 * information.diagonal() + 1e-12
+        ridge = np.abs(gradient) / _USUAL_STEP + 1e-11 * information.diagonal() + self._least
         damped = information.copy()
         damped.flat[:: len(ridge) + 1] += ridge
         upper, failed = lapack.dpotrf(damped.T, overwrite_a=True, clean=False)
@@ -54,9 +56,9 @@ class _Metric:
             )
 
     def learn(self, move: Array, change: Array) -> None:
-        curvature = float(move @ change)
-        if 1e-300 < curvature < math.inf:
-            scale, position = curvature**-0.5, self.count % _MEMORY
+        if 1e-300 < move @ change < math.inf:
+            change = change + self._least * move
+            scale, position = float(move @ change) ** -0.5, self.count % _MEMORY
             self._moves[position], self._changes[position] = move * scale, change * scale
             self.count += 1
 
@@ -70,7 +72,7 @@ def climb(
     objective: Objective,
     free: Array,
     tolerance: float = TIGHT,
-    most: int = 2000,
+    most: int = 500,
     rival: float = -math.inf,
     curvature: Array | None = None,
 ) -> Summit:
@@ -82,7 +84,7 @@ def climb(
     point = objective(free, curvature is None)
     if point.gradient is None or not len(free):
         return Summit(free, point.value, point.gradient is not None)
-    metric, values, quiet = _Metric(len(free)), [point.value], 0
+    metric, values, quiet = _Metric(len(free), tolerance), [point.value], 0
     tolerance += 1e-14 * abs(point.value) if tolerance <= TIGHT else 0.0
     for iteration in range(most):
         if point.information is not None or iteration == 0:
@@ -90,7 +92,8 @@ def climb(
         step = _direction(objective, metric, free, point.gradient)
         gain = float(point.gradient @ step)
         quiet = quiet + 1 if gain < tolerance else 0
-        if quiet > 1 or gain < 1e-3 * tolerance:
+        is_known = abs(point.value + gain - rival) < tolerance and gain < 3 * tolerance
+        if quiet > 1 or gain < 1e-3 * tolerance or is_known:
             return Summit(free, point.value, True, iteration)
         refresh = curvature is None and (iteration < 6 or iteration % _REFRESH_EVERY == 0)
         found = _line_search(objective, free, point, step, refresh)

@@ -27,8 +27,10 @@ class Partitions:
         self._smoothed: dict[int, Array] = {}
         segment = np.searchsorted(rows.bounds, self.positions, side="right") - 1
         self._progress = (self.positions - rows.bounds[segment]) / np.diff(rows.bounds)[segment]
-        self._one_way = (
-            not all(chain.allowed.all() for chain in structure.chains) and not structure.dwell
+        reach = structure.chains[0].reach
+        self.is_one_way, self._phases = (
+            not reach.all(),
+            np.argsort(-reach.sum(axis=1), kind="stable"),
         )
         self._known = None if rows.known is None else rows.known[self.positions]
 
@@ -46,13 +48,18 @@ class Partitions:
         ranks = np.argsort(np.argsort(features[0], kind="stable"))
         return self._weights(_k_means(features, ranks * self.n_states // len(ranks), self.n_states))
 
+    def plainest(self) -> list[Array]:
+        """`first`, and for a one-way chain also equal phases of each segment."""
+        phases = [self._weights(self._phases[(self._progress * self.n_states).astype(np.intp)])]
+        return [self.first(), *(phases if self.is_one_way else [])]
+
     def random(self, rng: Generator) -> Array:
         """A clustering of randomly weighted features, assigned to the states at random."""
         features = self._random_features(rng)
-        if self._one_way and rng.random() < 0.3:
-            # With forbidden transitions, states are often phases of a trip, listed in order.
+        if self.is_one_way and rng.random() < 0.3:
+            # States that cannot be returned to are the phases of a trip.
             cuts = np.sort(rng.beta(2, 2, self.n_states - 1))
-            return self._weights(np.searchsorted(cuts, self._progress))
+            return self._weights(self._phases[np.searchsorted(cuts, self._progress)])
         if rng.random() < 0.3:
             along = rng.normal(size=len(features)) @ features
             cuts = np.quantile(along, np.cumsum(rng.dirichlet([2.0] * self.n_states))[:-1])
@@ -75,13 +82,13 @@ class Partitions:
         return features * rng.exponential(size=(len(features), 1))
 
     def _weights(self, labels: Array) -> Array:
-        states = np.arange(self.n_states)[:, None]
-        weights = (labels == states).astype(float)
-        if self._known is not None:
-            labelled = (self._known == states).sum(axis=1) > 5
-            weights[labelled] *= 0.2
-            weights = np.where(self._known >= 0, self._known == states, weights)
-        return weights
+        return self.respecting_known((labels == np.arange(self.n_states)[:, None]).astype(float))
+
+    def respecting_known(self, weights: Array) -> Array:
+        """The weights, with each row of known state in that state."""
+        if self._known is None:
+            return weights
+        return np.where(self._known >= 0, self._known == np.arange(self.n_states)[:, None], weights)
 
 
 def _features(stream: Stream, structure: Structure, rows: Rows) -> list[Array]:

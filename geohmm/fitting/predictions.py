@@ -1,4 +1,4 @@
-"""Natural-scale parameters, transitions and stationary probabilities, with delta-method intervals."""
+"""Parameters, transitions and stationary probabilities, with delta-method intervals."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -40,8 +40,7 @@ def stationary_shares(
     The elimination of Grassmann, Taksar and Heyman (1985) never subtracts, so it stays accurate
     when transitions are very rare.
     """
-    count = len(chain.rows)
-    reach = np.linalg.matrix_power(chain.allowed | np.eye(count, dtype=bool), count)
+    count, reach = len(chain.rows), chain.reach
     if not reach.all(axis=0).any():
         return np.full((size, count), np.nan)
     order = np.argsort(~reach.all(axis=0), kind="stable")  # a recurrent state comes first
@@ -214,13 +213,14 @@ def _gradients(
 ) -> tuple[Array, Array]:
     """By quantity, row and coefficient; and which coefficients those are."""
     size = len(matrices.frame)
-    blocks, columns = [np.zeros((len(group.labels), size, 0))], []
+    blocks = [np.zeros((len(group.labels), size, 0))]
+    columns: list[int] = []
     for predictor in (structure.predictors[name] for name in group.inputs):
         if predictor.design is None:
             continue
         matrix, value = matrices[predictor.design], predictors[predictor.name]
         step = _STEP * (np.abs(value) + 1) if group.link.name in ("identity", "angle") else _STEP
-        block = 0.0
+        block: Array = 0.0
         for direction in (1, 1j) if np.iscomplexobj(matrix) else (1,):
             up, down = (
                 _on_scale(group, {**predictors, predictor.name: value + h * direction}, size)

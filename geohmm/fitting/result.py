@@ -152,7 +152,7 @@ class Fit(Result):
 
     @property
     def bic(self) -> float:
-        """-2 `log_likelihood` + `edf` log n, where n counts the rows with a value in some stream."""
+        """-2 `log_likelihood` + `edf` log n, where n counts the rows with any stream's value."""
         return -2 * self.log_likelihood + self.edf * math.log(max(self._data[1], 1))
 
     def annotate(self, steps: pd.DataFrame | None = None) -> pd.DataFrame:

@@ -72,7 +72,7 @@ class Rows:
         known = [] if self.known is None else [np.flatnonzero(self.known >= 0)]
         plain = (np.where(np.isnan(column), np.inf, column + 0.0) for column in [*columns, *known])
         digest.update(
-            b"".join(sorted(hashlib.sha256(each).digest() for each in plain if len(each)))
+            b"".join(sorted(hashlib.sha256(each.data).digest() for each in plain if len(each)))
         )
         return digest.hexdigest()
 
@@ -112,7 +112,7 @@ def settle(model: Model, table: pd.DataFrame) -> Model:
 
 
 def read_rows(model: Model, table: pd.DataFrame, levels: Levels | None = None) -> Rows:
-    """The rows of a table for a settled model. `levels` are the factors' levels of an earlier fit."""
+    """The rows of a table for a settled model, with the factor `levels` of an earlier fit."""
     check_table(model, table, known_required=False)
     order, bounds, animals, ids = _segments(table)
     if order is not None:

@@ -1,4 +1,4 @@
-"""The search for the best optimum: fresh starts, and changes to the best so far, until none gains."""
+"""The search for the best optimum: fresh starts and changes to the best, until none gains."""
 
 import math
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from geohmm.fitting.degeneracy import faults
 from geohmm.fitting.objective import Objective
 from geohmm.fitting.optimiser import Summit, climb
 from geohmm.fitting.starts import Starts
-from geohmm.fitting.symmetry import alike_classes, reordered
+from geohmm.fitting.symmetry import alike_classes, reordered, swapping
 from geohmm.model.links import Array
 
 SAME = 0.01  # optima whose values are this close count as one
-_LOOSE = 2e-4
-_MOST_ITERATIONS = 400
+_LOOSE = 1e-3
+_MOST_ITERATIONS = 250
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Search:
     def __post_init__(self) -> None:
         structure = self.objective.structure
         self._count = len(structure.states)
-        classes = alike_classes(structure, self.objective.rows.known)
+        self.classes = classes = alike_classes(structure, self.objective.rows.known)
         self._unlike = [
             (a, b)
             for k, one in enumerate(classes)
@@ -66,6 +66,28 @@ class Search:
         self._moves = self._changes() if is_sound else []
         return is_sound
 
+    def plainest_start(self) -> Array:
+        """The plainest partitions, handed to unlike states in the way that starts highest."""
+        space, best = self.objective.space, (-math.inf, None)
+
+        def scored(weights: Array) -> tuple[float, Array]:
+            engine = space.to_engine(space.nearest(self.starts.from_weights(weights)))
+            return self.objective.likelihood.value(engine), engine
+
+        partitions = self.starts.partitions.plainest()
+        if len(partitions) == 1 and not self._unlike:
+            return self.starts.from_weights(partitions[0])
+        for position, weights in enumerate(partitions):
+            own = scored(weights)
+            for a, b in self._unlike[: 0 if position else 15]:
+                swapped = self.starts.partitions.respecting_known(
+                    weights[swapping(self._count, a, b)]
+                )
+                if (trial := scored(swapped))[0] > own[0]:
+                    own, weights = trial, swapped
+            best = own if own[0] >= best[0] else best
+        return best[1]
+
     def run(self, restarts: int | None) -> None:
         """Make `restarts` more climbs, or go on until many in a row have gained nothing."""
         idle = done = 0
@@ -90,7 +112,9 @@ class Search:
     def hits(self) -> int:
         """How many climbs reached the best value."""
         best = self.best.value if self.best else math.inf
-        return sum(abs(summit.value - best) < SAME for summit in self.summits) or bool(self.best)
+        return sum(abs(summit.value - best) < SAME for summit in self.summits) or int(
+            bool(self.best)
+        )
 
     def _engine(self) -> Array:
         assert self.best is not None
@@ -110,15 +134,16 @@ class Search:
         changes: list[Callable[[], Array]] = [*moves, *[self._regroup] * (15 * (chains - 1))]
         revived = self.starts.revived(self._engine())
         if not np.array_equal(revived, self._engine()):
-            changes += [lambda: self._shaken(revived)] * (self._count - 1) + [lambda: revived]
+            changes += [lambda: self._shaken(revived)] * (self._count > 2)
         return changes
 
     def _swap(self, a: int, b: int) -> Array:
         """Two states that the model treats differently exchange their rows."""
-        order = list(range(self._count))
-        order[a], order[b] = b, a
+        order = swapping(self._count, a, b)
         if self.rng.random() < 0.7:
-            return self.starts.from_weights(self._weights()[order])
+            return self.starts.from_weights(
+                self.starts.partitions.respecting_known(self._weights()[order])
+            )
         space = self.objective.space
         user = reordered(space.structure, space.to_user(space.pull(self._engine())), order)
         return self.starts.revived(space.from_user(user))

@@ -1,5 +1,6 @@
 """Starting values from a division of the rows among the states."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -25,6 +26,7 @@ class Starts:
         self._values = {name: x[self.partitions.positions] for name, x in rows.values.items()}
         self._frame = rows.frame.iloc[self.partitions.positions]
         self._given = {s.name: s.given(self._frame) for s in self.structure.streams}
+        self._turning = set(self.space.turning.tolist())
         self._matrices: dict[str, Array] = {}
 
     def matrix(self, predictor: Predictor) -> Array:
@@ -39,12 +41,11 @@ class Starts:
         """Make a predictor equal `value` on every row."""
         if predictor.design is None or isinstance(predictor.design, Bearings):
             return
-        if predictor.first in self.space.turning:
-            value = 2 * np.arctan(value)
-        elif predictor.link.name == "angle":
-            value = np.clip(value, -_STEEPEST_TANGENT, _STEEPEST_TANGENT)
+        if predictor.first in self._turning:
+            value = 2 * math.atan(value)
         elif predictor.link.name != "identity":
-            value = np.clip(np.nan_to_num(value), -600.0, 600.0)
+            limit = _STEEPEST_TANGENT if predictor.link.name == "angle" else 600.0
+            value = 0.0 if math.isnan(value) else min(max(value, -limit), limit)
         engine[predictor.span] = predictor.design.level * value / predictor.unit
 
     def set_shares(self, engine: Array, multinomial: Multinomial, counts: Array) -> None:
@@ -78,8 +79,8 @@ class Starts:
         weights = weights + (0.5 + 0.002 * weights.sum()) / len(weights)
         return stream.guess(x, weights, self._given[stream.name])
 
-    def from_weights(self, weights: Array, counts: Array | None = None) -> Array:
-        """Parameters that match each state's moments, and a chain that persists or has `counts`."""
+    def from_weights(self, weights: Array) -> Array:
+        """Parameters that match each state's moments, and a chain that persists."""
         engine, count = np.zeros(len(self.structure.names)), len(weights)
         for stream in self.structure.streams:
             for state, own in zip(self.structure.states, weights, strict=True):
@@ -87,7 +88,9 @@ class Starts:
                 turns = self._aim(engine, stream, predictors.get("mean"), own)
                 for key, value in stream.predictors(self.guesses(stream, own, turns)).items():
                     self.set_constant(engine, predictors[key], value)
-        counts = 100 * (0.85 * np.eye(count) + 0.15 / count) if counts is None else counts
+        # Where a state cannot be returned to, leaving it too readily costs every later row.
+        leaving = 0.01 if self.partitions.is_one_way else 0.15
+        counts = 1000 * ((1 - leaving) * np.eye(count) + leaving / count)
         for mixture in range(len(self.structure.chains)):
             self.set_chain(engine, mixture, counts)
         return engine
@@ -106,7 +109,7 @@ class Starts:
         return wrap(x - np.angle(mean.offset + targets @ engine[mean.span]))
 
     def revived(self, engine: Array) -> Array:
-        """The coefficients with vanishing probabilities and rates drawn back to where they can grow.
+        """The coefficients with vanishing probabilities and rates drawn back, so they can grow.
 
         On a boundary the gradient is all but zero, so a climb could never leave it.
         """

@@ -15,10 +15,12 @@ def alike_classes(structure: Structure, known: Array | None = None) -> list[list
     """Groups of states among which any reordering leaves the model, and `known` states, as is."""
     count = len(structure.states)
     labelled = set() if known is None else set(np.flatnonzero(np.bincount(known + 1)[1:]).tolist())
-    leader = list(range(count))
+    leader, plain = list(range(count)), _description(structure, lambda name: name)
     for a, b in combinations(range(count), 2):
         is_open = leader[a] == a and leader[b] == b and not {a, b} & labelled
-        if is_open and _may_swap(structure, a, b):
+        if is_open and plain == _description(
+            structure, _renaming(structure, swapping(count, a, b))
+        ):
             leader[b] = a
     return [[k for k in range(count) if leader[k] == first] for first in sorted(set(leader))]
 
@@ -38,16 +40,15 @@ def _renaming(structure: Structure, order: Sequence[int]) -> Callable[[str], str
     return rename
 
 
-def _may_swap(structure: Structure, a: int, b: int) -> bool:
-    order = [b if k == a else a if k == b else k for k in range(len(structure.states))]
-    return _description(structure, lambda name: name) == _description(
-        structure, _renaming(structure, order)
-    )
+def swapping(count: int, a: int, b: int) -> list[int]:
+    """The order in which two states change places."""
+    return [b if k == a else a if k == b else k for k in range(count)]
 
 
 def _description(structure: Structure, rename: Callable[[str], str]) -> set[object]:
     """Everything that the model says about named states, under a renaming."""
-    model, facts = structure.model, set()
+    model = structure.model
+    facts: set[object] = set()
     in_chain = {name for each in structure.multinomials for name in each.names}
     for name, each in structure.predictors.items():
         if name not in in_chain:
@@ -60,14 +61,14 @@ def _description(structure: Structure, rename: Callable[[str], str]) -> set[obje
         own = dict(zip(multinomial.free, (shared or (d and d.key) for d in designs), strict=True))
         for name, value in zip(multinomial.names, multinomial.fixed, strict=True):
             facts.add((rename(name), own.get(name), -1.0 if np.isnan(value) else value))
-    for each in structure.comparisons:
-        for sign in (1, -1) if each.equality else (1,):
-            weights = frozenset((name_key(rename(n)), sign * w) for n, w in each.weights.items())
-            facts.add((weights, sign * each.constant, each.equality))  # type: ignore[arg-type]
+    for rule in structure.comparisons:
+        for sign in (1, -1) if rule.equality else (1,):
+            weights = frozenset((name_key(rename(n)), sign * w) for n, w in rule.weights.items())
+            facts.add((weights, sign * rule.constant, rule.equality))
     for prefix, sd in model.prior_sd.items() if isinstance(model.prior_sd, dict) else ():
         covered = [n for n in structure.names if "[" in prefix and name_key(prefix) in name_key(n)]
         facts |= {(name_key(rename(name)), "prior", sd) for name in covered}
-    return set(facts)
+    return facts
 
 
 def reordered(structure: Structure, user: Array, order: Sequence[int]) -> Array:

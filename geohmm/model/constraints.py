@@ -233,8 +233,8 @@ def _on_link_scale(
             return [*larger.terms, *((p, -w) for p, w in smaller.terms)], ratio
     raise refusal(
         sentence,
-        "it is not linear on the link scale. Compare one parameter with a number, two with the same "
-        "link with each other (multinomial probabilities within one row), or write it on the "
+        "it is not linear on the link scale. Compare one parameter with a number, two with the "
+        "same link with each other (multinomial probabilities within one row), or write it on the "
         "coefficients",
     )
 

@@ -12,6 +12,7 @@ from geohmm.model.formula import ParsedFormula, is_coded, parse_formula
 from geohmm.model.limits import MAX_COEFFICIENTS
 from geohmm.model.links import Array
 from geohmm.model.penalised import RandomEffect, Smooth
+from geohmm.model.products import Products, as_products
 
 _BLOCK_CELLS = 4_000_000
 _COLLINEAR = 1e-10
@@ -81,6 +82,7 @@ class FormulaDesign(Design):
             for term in parsed.penalised
         ]
         self._spec: Any = None
+        self._products: Products | None = None
         self._check_width(frame)
         # Without a transform that learns, the factors' levels are all there is to learn.
         self._spec = self._materialise(frame if parsed.learns else frame.iloc[:1]).model_spec
@@ -88,6 +90,7 @@ class FormulaDesign(Design):
         super().__init__(parsed.text, parsed.columns, names)
         if not names:
             raise GeohmmError(f"The formula {self.key!r} has no terms. For a constant, write '1'.")
+        self._products = as_products(parsed, self._spec.column_names, frame)
         first = len(self._spec.column_names)
         for extra in self._extras:
             penalised = np.arange(first + extra.unpenalised, first + len(extra.names))
@@ -120,6 +123,8 @@ class FormulaDesign(Design):
         )
         try:
             with np.errstate(all="ignore"):
+                if self._products:
+                    return self._products.matrix(frame, CONTEXT)
                 return source.get_model_matrix(self._inputs(frame), context=CONTEXT)
         except Exception as error:
             reason = str(error.__cause__ or error).splitlines()[0]
@@ -216,8 +221,9 @@ def _factor_values(expression: str, frame: pd.DataFrame, context: Any) -> "pd.Se
 
 def unseen_levels(name: str, unseen: Array, levels: Array) -> GeohmmError:
     """The error for factor levels that have no coefficient."""
+    quoted = listing(repr(str(level)) for level in unseen)
     return GeohmmError(
-        f"The factor {name!r} has the level {listing(map(repr, list(map(str, unseen))))}, which the "
+        f"The factor {name!r} has the level {quoted}, which the "
         f"fit never saw; it knows {listing(levels)}. Recode those rows, or refit with them."
     )
 
@@ -225,7 +231,5 @@ def unseen_levels(name: str, unseen: Array, levels: Array) -> GeohmmError:
 def learn_design(formula: str, frame: pd.DataFrame) -> Design:
     """The design of a formula on a table."""
     parsed = parse_formula(formula)
-    if not parsed.columns and [str(term) for term in parsed.terms] in (["1"], []):
-        if parsed.text == "1" or parsed.terms:
-            return INTERCEPT
-    return FormulaDesign(parsed, frame)
+    is_constant = parsed.text == "1" or ([*map(str, parsed.terms)] == ["1"] and not parsed.columns)
+    return INTERCEPT if is_constant else FormulaDesign(parsed, frame)

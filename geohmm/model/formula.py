@@ -242,7 +242,7 @@ class _Checker:
         sized = isinstance(k, int) and 3 <= k <= MAX_BASIS
         if kind == "s" and not (valid and len(names) == 1 and sized and _is_positive(period)):
             raise self.refusal(
-                f"a smooth is written s(x), s(x, k=10) or s(x, period=24), with k of 3 to {MAX_BASIS}"
+                f"a smooth is s(x), s(x, k=10) or s(x, period=24), with k from 3 to {MAX_BASIS}"
             )
         cyclic = any(keyword.arg == "period" for keyword in node.keywords)
         return PenalisedTerm(label, kind, tuple(names), k, float(period) if cyclic else None)

@@ -79,8 +79,8 @@ class Model:
             self._transition_key(key)
         if not isinstance(self.initial, str):
             raise GeohmmError(
-                f"initial= takes a formula, 'stationary' or 'uniform', not {self.initial!r}. To fix "
-                "a probability, use a constraint such as 'initial[resting] = 1'."
+                f"initial= takes a formula, 'stationary' or 'uniform', not {self.initial!r}. To "
+                "fix a probability, use a constraint such as 'initial[resting] = 1'."
             )
         check_formulas(self.initial, "initial=")
         if not isinstance(self.known_states, str | None):
@@ -135,7 +135,7 @@ class Model:
         wild = {keyed[key] for key in [(source, "*"), ("*", target)] if key in keyed}
         if len(wild) > 1 and (source, target) not in keyed:
             raise GeohmmError(
-                f"Both '{source} -> *' and '* -> {target}' give a formula to '{source} -> {target}'."
+                f"Both '{source} -> *' and '* -> {target}' give '{source} -> {target}' a formula."
                 " Add that key to say which holds."
             )
         return keyed.get((source, target), wild.pop() if wild else keyed.get(("*", "*"), "1"))

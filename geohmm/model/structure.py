@@ -88,6 +88,13 @@ class Chain:
         """Which transitions can happen."""
         return np.array([row.fixed != 0 for row in self.rows])
 
+    @property
+    def reach(self) -> Array:
+        """Which states can be reached from which, in any number of steps."""
+        return np.linalg.matrix_power(
+            self.allowed | np.eye(len(self.rows), dtype=bool), len(self.rows)
+        )
+
 
 class Structure:
     """The predictors and coefficients of a model whose settings are all settled.
@@ -190,12 +197,12 @@ class Structure:
         names, initial = [initial_name(prefix, state) for state in self.states], self.model.initial
         if initial in ("stationary", "uniform") and any(name in self.fixed for name in names):
             raise GeohmmError(
-                f"A constraint fixes an initial probability, but initial={initial!r} sets them all. "
-                "Use initial='1'."
+                f"A constraint fixes an initial probability, but initial={initial!r} sets them "
+                "all. Use initial='1'."
             )
         if initial == "stationary":
             chain = Chain(tuple(rows), None)
-            _check_one_closed_class(chain.allowed)
+            _check_one_closed_class(chain.reach)
             return chain
         if initial == "uniform":
             return Chain(
@@ -255,10 +262,7 @@ def _plainest(formulas: list[str], fixed: Array) -> int:
     return min(free, key=lambda k: formulas[k].strip() != "1", default=0)
 
 
-def _check_one_closed_class(allowed: Array) -> None:
-    reach = allowed | np.eye(len(allowed), dtype=bool)
-    for _ in range(len(allowed).bit_length()):
-        reach = reach @ reach
+def _check_one_closed_class(reach: Array) -> None:
     if not reach.all(axis=0).any():
         raise GeohmmError(
             "initial='stationary' needs one stationary distribution, but the forbidden transitions "
