@@ -1,0 +1,1 @@
+"""Results in files: GIS layers, saved fits and the HTML report."""
