@@ -1,0 +1,147 @@
+"""The tasks that fit one imputation, and the small result that they send back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geohmm._errors import GeohmmError, collected_warnings
+from geohmm.fitting import Fit
+from geohmm.fitting.estimates import Estimates
+from geohmm.fitting.estimation import fit_like
+from geohmm.fitting.result import decode_table
+from geohmm.fitting.setup import Setup
+from geohmm.fitting.threads import serial_blas, single_threaded
+from geohmm.imputation import alignment
+from geohmm.imputation.inputs import Prepared, digest, model_columns, row_digest
+from geohmm.imputation.tally import table_arrays
+from geohmm.model.links import Array
+
+SAME_SCORE = 0.01
+FIT_ERRORS = (GeohmmError, ArithmeticError, np.linalg.LinAlgError)
+_EXCHANGED = (
+    "States that the model treats differently took each other's rows, so their parameters mean "
+    "something else here. Tell them apart with a constraint, such as "
+    "'step.mean[a] <= step.mean[b]'."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all the fits share. Each row of `starts` is a warm start; the first sets the labels."""
+
+    setup: Setup
+    starts: Array
+    restarts: int | None
+    seed: int
+
+    def fit(self, table: pd.DataFrame, start: Any, restarts: int | None, number: int) -> Fit:
+        """One fit to imputation `number`, from coefficients, the user's start or None."""
+        if isinstance(start, np.ndarray):
+            none = np.zeros((len(start), 0))
+            start = Estimates(self.setup, start, none @ none.T, none, none.any(axis=1))
+        options = {"start": start, "restarts": restarts, "seed": [self.seed, number]}
+        return fit_like(self.setup, self.setup.structure.model, table, **options)
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """What is kept of one imputation: plain text and arrays, or the reason for its `failure`.
+
+    `rows` and `data` are digests of its ids and times, and of all that it was fitted to. `rivalled`
+    says that a higher optimum, with states in each other's roles, was passed over. `fitted` is by
+    coefficient, term or animal; `by_row` is what `Tally` adds up, with the `labels` of its factors.
+    """
+
+    failure: str | None = None
+    rows: str | None = None
+    data: str | None = None
+    log_likelihood: float | None = None
+    rivalled: bool = False
+    warnings: list[str] = field(default_factory=list)
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    fitted: dict[str, Array] = field(default_factory=dict)
+    by_row: dict[str, Array] = field(default_factory=dict)
+
+
+@contextmanager
+def as_task() -> Iterator[list[str]]:
+    """Keep a fit to its own thread, and gather its warnings."""
+    with single_threaded(), serial_blas, collected_warnings() as messages:
+        yield messages
+
+
+def score(fit: Fit) -> float:
+    """What ranks optima on one table: the log-likelihood, less the prior and the terms' freedom."""
+    prior = fit._setup.space.prior @ fit._estimates.values**2 / 2
+    return float(fit.log_likelihood - prior - fit.edf)
+
+
+def fit_imputation(plan: Plan, prepared: Prepared, number: int) -> Imputed:
+    """Fit, align and decode one imputation. A fault of its own data is a result, not an error."""
+    if prepared.problem is not None:
+        return Imputed(prepared.problem)
+    table, model = prepared.table, plan.setup.structure.model
+    digests = {"rows": row_digest(table), "data": digest(table, model_columns(model, table))}
+    with as_task() as messages:
+        try:
+            fit, matching, rivalled = _best_fit(plan, table, number)
+            fitted, by_row = _aligned_arrays(fit, matching)
+        except FIT_ERRORS as error:
+            return Imputed(str(error), digests["rows"], digests["data"])
+    # What a fit says of boundaries, pooling says anew for all; the rest is passed on.
+    said = [m for m in messages if "boundary" not in m and not m.startswith("Not converged")]
+    columns, labels = table_arrays(model, table)
+    return Imputed(
+        None,
+        digests["rows"],
+        digests["data"],
+        fit.log_likelihood,
+        rivalled,
+        list(dict.fromkeys([*prepared.warnings, *said])),
+        labels,
+        fitted,
+        by_row | columns,
+    )
+
+
+def _best_fit(plan: Plan, table: pd.DataFrame, number: int) -> tuple[Fit, alignment.Matching, bool]:
+    """The best sound optimum whose states are the reference's, and whether another is higher."""
+    fits = [plan.fit(table, start, 0, number) for start in plan.starts]
+    setup, rows = fits[0]._setup, fits[0]._rows()
+    reference = decode_table(setup, plan.starts[0], rows, table.index, False)
+
+    def sound() -> Iterator[tuple[Fit, alignment.Matching]]:
+        for fit in sorted((each for each in fits if each.converged), key=score, reverse=True):
+            yield fit, alignment.match(setup.structure, rows.known, reference, fit._states)
+
+    def best() -> tuple[Fit, alignment.Matching] | None:
+        return next((pair for pair in sound() if not pair[1].exchanged), None)
+
+    if plan.restarts or (plan.restarts is None and best() is None):
+        fits.append(plan.fit(table, plan.starts[0], plan.restarts, number))
+    found, scores = best(), [score(each) for each in fits if each.converged]
+    if found is None:
+        raise GeohmmError(_EXCHANGED if scores else f"Not converged. {fits[-1].notes[0]}")
+    return *found, max(scores) > score(found[0]) + SAME_SCORE
+
+
+def _aligned_arrays(
+    fit: Fit, matching: alignment.Matching
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    structure = fit._setup.structure
+    matrix = alignment.relabelling(structure, matching)
+    estimates = alignment.relabelled_estimates(fit._estimates, matrix)
+    decoding = alignment.relabelled_decoding(fit._states, matching)
+    fitted = {
+        "values": estimates.values,
+        "covariance": estimates.covariance,
+        "flat": estimates.flat,
+        "bounded": estimates.bounded,
+        "terms": alignment.relabelled_terms(structure, fit.penalised_terms.to_numpy(), matrix),
+        "memberships": decoding.memberships,
+    }
+    return fitted, {"path": decoding.path, "probabilities": decoding.probabilities}

@@ -1,0 +1,212 @@
+"""Coefficients that cannot be averaged as they stand: angles, and parameters near a boundary.
+
+A probability of 0 has a logit of -20 or -80, whichever the optimiser stopped at, and an angle near
+pi has a tangent of either sign. Such parameters are averaged on their natural scale, and the
+coefficients found that best give that average. Each imputation's deviation from the average, and
+its covariance, are then carried to the link scale by the derivative there, so that Rubin's rules
+and the delta method apply as to any other coefficient.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize, special
+
+from geohmm.fitting.estimates import Estimates
+from geohmm.fitting.setup import Setup
+from geohmm.model.design import Bearings, distinct_rows
+from geohmm.model.links import HUGE, Array, wrap
+from geohmm.model.structure import Predictor, Structure
+
+_MOST_ROWS = 2000
+# A link-scale standard error over this spans five orders of magnitude: no normal approximation.
+_VAGUE = 3.0
+# Where a parameter is below about this in every imputation, its link scale is averaged after all.
+_RIDGE = 1e-10
+
+
+class Rescaled(NamedTuple):
+    """New `values` (by imputation) of some coefficients, and their derivatives by the old ones."""
+
+    columns: Array
+    values: Array
+    jacobians: Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Predictors that make parameters together, on rows of covariates.
+
+    ``offsets + matrices @ coefficients[columns]`` is by row and entry. `basis` spans the changes
+    in those coefficients that the constraints allow, each of about one unit on the link scale.
+    """
+
+    names: list[str]
+    link: str
+    columns: Array
+    matrices: Array
+    offsets: Array
+    weights: Array
+    basis: Array
+
+    def predictors(self, values: Array) -> Array:
+        """By row and entry, at the block's own coefficients."""
+        return self.offsets + self.matrices @ values
+
+    def is_vague(self, fit: Estimates) -> bool:
+        """Whether a fit leaves these parameters on or near a boundary."""
+        squares = np.einsum("r,rec,red->ecd", self.weights, self.matrices, self.matrices)
+        flat = fit.flat[self.columns]
+        spread = fit.covariance[np.ix_(self.columns, self.columns)] + 1e4 * flat @ flat.T
+        return bool(np.einsum("ecd,cd->e", squares, spread).max() > _VAGUE**2)
+
+
+def _groups(structure: Structure) -> Iterator[list[Predictor]]:
+    """Predictors by the parameters that they share; a multinomial's reference is among them."""
+    groups = [[structure.predictors[n] for n in each.free] for each in structure.multinomials]
+    for stream in structure.streams:
+        for state in structure.states if len(stream.joint) > 1 else ():
+            own = [structure.of_stream(stream, state)[key] for key in stream.joint]
+            groups.append([*own, Predictor("", own[0].link)])
+    taken = {each.name for group in groups for each in group}
+    for each in structure.predictors.values():
+        if each.name not in taken and not isinstance(each.design, Bearings):
+            groups.append([each, Predictor("", each.link)] if each.link.name == "logit" else [each])
+    for group in groups:
+        if any(each.design for each in group) and group[0].link.name not in ("identity", "atanh"):
+            yield [each for each in group if abs(each.offset) < HUGE]
+
+
+def blocks(setup: Setup, frame: pd.DataFrame) -> Iterator[Block]:
+    """Every block with a log, logit or angle link, on the covariates in `frame`."""
+    allowed = setup.space.spread(np.eye(setup.space.size))
+    for group in _groups(setup.structure):
+        varying = [each for each in group if each.design]
+        columns = np.concatenate([np.arange(e.span.start, e.span.stop) for e in varying])
+        rows, weights = _rows(frame, list(dict.fromkeys(c for e in varying for c in e.columns)))
+        matrices = np.zeros((len(rows), len(group), len(columns)))
+        for entry, each in enumerate(group):
+            if each.design:
+                own = (columns >= each.span.start) & (columns < each.span.stop)
+                matrices[:, entry, own] = each.design.matrix(rows)
+        whitening = linalg.block_diag(*(each.design.whitening for each in varying if each.design))
+        moves = allowed[columns][:, allowed[columns].any(axis=0)]
+        if moves.size:
+            moves = np.linalg.solve(whitening, linalg.orth(moves))
+            basis = whitening @ np.linalg.qr(moves)[0]
+            names, offsets = [e.name for e in varying], np.array([e.offset for e in group])
+            yield Block(names, group[0].link.name, columns, matrices, offsets, weights, basis)
+
+
+def _rows(frame: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, Array]:
+    firsts, index = distinct_rows(frame, columns)
+    if len(firsts) <= _MOST_ROWS:
+        return frame.iloc[firsts], np.bincount(index) / len(frame)
+    chosen = np.random.default_rng(0).choice(len(frame), _MOST_ROWS, replace=False)
+    return frame.iloc[chosen], np.full(_MOST_ROWS, 1 / _MOST_ROWS)
+
+
+def crosses_the_cut(block: Block, values: Array) -> bool:
+    """Whether an angle lies on both sides of pi, on some row, among the imputations' `values`."""
+    angles = 2 * np.arctan([block.predictors(each) for each in values[:, block.columns]])
+    return bool(np.ptp(angles, axis=0).max() > np.pi)
+
+
+def on_the_circle(block: Block, values: Array) -> Rescaled:
+    """Mean angles, pooled about their circular mean on each row."""
+    own, design = values[:, block.columns], block.matrices[:, 0]
+    tangents = np.array([block.predictors(each)[:, 0] for each in own])
+    angles, roots = 2 * np.arctan(tangents), np.sqrt(block.weights)
+    target = np.angle(np.exp(1j * angles).sum(axis=0))
+    target = target + wrap(angles - target).mean(axis=0)
+
+    def misfit(coefficients: Array) -> Array:
+        return roots * wrap(2 * np.arctan(block.predictors(coefficients)[:, 0]) - target)
+
+    centre = np.tan(target / 2)
+    if design.shape != (1, 1) or design[0, 0] != 1:
+        nearest = min(own, key=lambda each: float(np.sum(misfit(each) ** 2)))
+        origin = np.zeros(block.basis.shape[1])
+        shift = optimize.least_squares(lambda z: misfit(nearest + block.basis @ z), origin).x
+        centre = nearest + block.basis @ shift
+    slopes = 2 / (1 + block.predictors(centre)[:, 0] ** 2)
+    back = block.basis @ np.linalg.pinv((roots * slopes)[:, None] * design @ block.basis) * roots
+    jacobians = np.array([back * (2 / (1 + each**2)) @ design for each in tangents])
+    return Rescaled(block.columns, centre + wrap(angles - target) @ back.T, jacobians)
+
+
+class _Natural:
+    """A block's parameters as the means of a multinomial, or of a Poisson, regression."""
+
+    def __init__(self, block: Block, sign: float, level: float) -> None:
+        self._block, self._sign, self._level = block, sign, level
+        self._design = sign * block.matrices @ block.basis
+
+    def _predictors(self, values: Array) -> Array:
+        return self._sign * self._block.predictors(values) - self._level
+
+    def _means(self, values: Array) -> Array:
+        eta = self._predictors(values)
+        return special.softmax(eta, axis=1) if self._block.link == "logit" else np.exp(eta)
+
+    def potential(self, values: Array) -> float:
+        """The convex function whose gradient is `moments`."""
+        eta = self._predictors(values)
+        is_shares = self._block.link == "logit"
+        terms = special.logsumexp(eta, axis=1) if is_shares else np.exp(eta[:, 0])
+        return float(self._block.weights @ terms)
+
+    def moments(self, values: Array) -> Array:
+        """The parameters, summed over the rows against each direction of the basis."""
+        return np.einsum("r,re,rez->z", self._block.weights, self._means(values), self._design)
+
+    def slope(self, values: Array) -> Array:
+        """The derivatives of `moments` along the basis."""
+        means, design = self._means(values), self._design
+        if self._block.link == "logit":
+            design = design - np.einsum("re,rez->rz", means, design)[:, None]
+        rows = np.sqrt(self._block.weights[:, None] * means)[:, :, None] * design
+        rows = rows.reshape(-1, design.shape[2])
+        return rows.T @ rows
+
+
+def on_the_natural_scale(block: Block, values: Array, vague: Sequence[bool]) -> Rescaled:
+    """Probabilities and positive parameters, pooled as such; `vague` marks the boundary fits."""
+    own = values[:, block.columns]
+    natural, start = _natural(block, own, np.array(vague)), own.mean(axis=0)
+    to_basis, ridge = np.linalg.pinv(block.basis), _RIDGE * np.eye(block.basis.shape[1])
+    moments = np.array([natural.moments(each) for each in own])
+    moments += (own - start) @ to_basis.T @ ridge
+    target = moments.mean(axis=0)
+
+    def loss(z: Array) -> float:
+        return natural.potential(start + block.basis @ z) - float(z @ (target - ridge @ z / 2))
+
+    z = np.zeros(len(ridge))
+    for _ in range(300):  # Newton's method, in steps short enough for an exponential
+        centre = start + block.basis @ z
+        inverse = np.linalg.pinv(natural.slope(centre) + ridge, rtol=1e-15, hermitian=True)
+        step = inverse @ (target - natural.moments(centre) - ridge @ z)
+        if np.abs(step).max() < 1e-9:
+            break
+        step, here = step / max(np.abs(step).max() / 2, 1), loss(z)
+        while loss(z + step) > here + 1e-14 * (1 + abs(here)) and np.abs(step).max() > 1e-12:
+            step /= 2
+        z += step
+    back = block.basis @ inverse
+    jacobians = np.array([back @ (natural.slope(each) + ridge) @ to_basis for each in own])
+    return Rescaled(block.columns, centre + (moments - target) @ back.T, jacobians)
+
+
+def _natural(block: Block, own: Array, vague: Array) -> _Natural:
+    if block.link == "logit":
+        return _Natural(block, 1.0, 0.0)
+    # A parameter that runs off to infinity, as a negative binomial's size can, is pooled inverted.
+    logs = np.array([block.predictors(each)[:, 0] for each in own])
+    usual = np.median(logs[~vague], axis=0) if not vague.all() else 0.0
+    away = (logs[vague] - usual).ravel()
+    sign = -1.0 if len(away) and away[np.abs(away).argmax()] > 0 else 1.0
+    return _Natural(block, sign, float(np.quantile((sign * logs).max(axis=1), 0.9)))

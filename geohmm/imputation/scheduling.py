@@ -1,0 +1,115 @@
+"""Running tasks on whichever dask scheduler is current, and taking each result as it comes."""
+
+import os
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.base
+from dask.callbacks import Callback
+from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
+
+
+@dataclass(frozen=True)
+class _Sealed:
+    """Hides a value from dask, which would search it for tasks and compute its lazy cubes."""
+
+    hidden: tuple[Any]
+
+    def open(self) -> Any:
+        return self.hidden[0]
+
+
+@dataclass(frozen=True)
+class _Finished:
+    position: int
+    value: Any
+
+
+def _key(label: str) -> str:
+    return f"{label}-{uuid.uuid4().hex}"
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
+    """A lazy call. Its arguments are numbers, other tasks, or what `Scheduler.share` gave."""
+    label = function.__name__.strip("_")
+    call: Delayed = delayed(function, name=label)(*arguments, dask_key_name=_key(label))
+    return call
+
+
+def constant(value: Any) -> Delayed:
+    """A task that gives a value as it is."""
+    return task(_Sealed((value,)).open)
+
+
+def _finished(position: int, value: Any) -> _Finished:
+    return _Finished(position, value)
+
+
+class Scheduler:
+    """The current dask scheduler: threads, unless a client or dask's configuration says otherwise."""
+
+    def __init__(self) -> None:
+        owner = getattr(dask.base.get_scheduler(), "__self__", None)
+        distributed = sys.modules.get("distributed")
+        self._client: Any = owner if distributed and isinstance(owner, distributed.Client) else None
+
+    @property
+    def width(self) -> int:
+        """How many tasks can run at once. A cluster may grow, so this is asked anew each time."""
+        if self._client is not None:
+            return max(sum(self._client.nthreads().values()), 2)
+        return int(dask.config.get("num_workers", None) or CPU_COUNT or os.cpu_count() or 1)
+
+    def share(self, value: Any) -> Any:
+        """An argument for many tasks, which is sent to a cluster once.
+
+        It is a task, because scattered data would be lost with the worker that holds it.
+        """
+        return constant(value) if self._client is None else self._client.compute(constant(value))
+
+    def gather(self, tasks: Sequence[Delayed]) -> list[Any]:
+        """The results, in order."""
+        results: dict[int, Any] = {}
+        self.run(tasks, results.__setitem__)
+        return [results[position] for position in range(len(tasks))]
+
+    def run(self, tasks: Sequence[Delayed], receive: Callable[[int, Any], object]) -> None:
+        """Call `receive` in this thread with each task's position and result, in any order."""
+        if tasks and self._client is not None:
+            self._run_on_cluster(tasks, receive)
+        elif tasks:
+            self._run_here(tasks, receive)
+
+    def _run_on_cluster(
+        self, tasks: Sequence[Delayed], receive: Callable[[int, Any], object]
+    ) -> None:
+        from distributed import as_completed
+
+        futures = self._client.compute(list(tasks), optimize_graph=False)
+        positions = {future.key: position for position, future in enumerate(futures)}
+        try:
+            for future in as_completed(futures, loop=self._client.loop):
+                receive(positions[future.key], future.result())
+                future.release()
+        finally:
+            for future in futures:  # after an error or Ctrl-C, the cluster stops too
+                future.release()
+
+    def _run_here(self, tasks: Sequence[Delayed], receive: Callable[[int, Any], object]) -> None:
+        waiting = set(range(len(tasks)))
+
+        def deliver(_key: Any, result: Any, *_: Any) -> None:
+            if isinstance(result, _Finished) and result.position in waiting:
+                waiting.remove(result.position)
+                receive(result.position, result.value)
+
+        marked = [task(_finished, position, each) for position, each in enumerate(tasks)]
+        callbacks = [*Callback.active, (None, None, None, deliver, None)]
+        # A scheduler of the user's own may make no callbacks.
+        for result in dask.compute(*marked, optimize_graph=False, callbacks=callbacks):
+            deliver(None, result)
