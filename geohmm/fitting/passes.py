@@ -236,7 +236,7 @@ class Pass:
             own, predictors = slice(*edges[state : state + 2]), np.array(self._dwell[state])
             slopes = (swept.by_dwell[0][own], swept.by_dwell[1][own], by_means[state])
             for k, slot in enumerate(slots):
-                # The recursions' derivatives are exact; only this small table is differenced.
+                # The recursions' derivatives are exact; only this table is differenced.
                 step = _DWELL_STEP * np.eye(len(slots))[k]
                 up, down = (
                     dwell.sub_states(predictors + h, own.stop - own.start) for h in (step, -step)

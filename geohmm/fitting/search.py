@@ -17,6 +17,8 @@ from geohmm.model.links import Array
 SAME = 0.01  # optima whose values are this close count as one
 _LOOSE = 1e-3
 _MOST_ITERATIONS = 250
+_MOST_CLIMBS = 600
+_SMALL = 6000  # rows times states
 
 
 @dataclass
@@ -93,21 +95,24 @@ class Search:
         idle = done = 0
         while done < restarts if restarts is not None else idle < self._patience() or self._moves:
             done += 1
-            if self._moves and done % 3:
+            is_move = bool(self._moves and done % 3)
+            if is_move:
                 engine = self._moves.pop()()
             elif self.is_sound and self._count > 2 and done % 2:
                 engine = self._split_and_merge()
             else:
                 engine = self._fresh()
-            idle = 0 if self.attempt(engine) else idle + 1
-            if restarts is None and done >= 10 * self._patience():
+            idle = 0 if self.attempt(engine) else idle + (not is_move)
+            if restarts is None and done >= _MOST_CLIMBS:
                 break
 
     def _patience(self) -> int:
-        """More climbs for more states, and for a surface that has shown many optima."""
-        usual = (0, 1, 4, 10, 14)[min(self._count, 4)] + 3 * max(self._count - 4, 0)
-        hits = self.hits() / max(len(self.summits), 1)
-        return min(usual * (1 if hits > 0.4 else 2 if hits > 0.15 else 4), 120)
+        """More climbs for more states, for a surface with many optima, and where they are cheap."""
+        usual = (0, 1, 4, 10, 12)[min(self._count, 4)] + 2 * max(self._count - 4, 0)
+        agreement = self.hits() / max(len(self.summits), 1)
+        rough = 1 if agreement > 0.6 else 2 if agreement > 0.2 else 3
+        cheap = 2 if len(self.objective.rows) * self._count < _SMALL else 1
+        return min(usual * rough * cheap, 100)
 
     def hits(self) -> int:
         """How many climbs reached the best value."""
@@ -134,7 +139,9 @@ class Search:
         changes: list[Callable[[], Array]] = [*moves, *[self._regroup] * (15 * (chains - 1))]
         revived = self.starts.revived(self._engine())
         if not np.array_equal(revived, self._engine()):
-            changes += [lambda: self._shaken(revived)] * (self._count > 2)
+            changes += [lambda: self._shaken(revived)] * (self._count - 2) + [lambda: revived] * (
+                self._count > 2
+            )
         return changes
 
     def _swap(self, a: int, b: int) -> Array:
