@@ -1,0 +1,164 @@
+"""A model or a fit made ready to simulate in one scene, as often as wanted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from geohmm._errors import GeohmmError
+from geohmm.covariates.source import choice
+from geohmm.fitting.covariate_table import _formulas, covariate_frame, factor_levels, typical_values
+from geohmm.fitting.reporting import Result
+from geohmm.fitting.setup import Setup
+from geohmm.fitting.space import Space
+from geohmm.imputation import LandMask
+from geohmm.model import Model
+from geohmm.model.constraints import Constraints
+from geohmm.model.formula import parse_formula
+from geohmm.model.stream import Stream
+from geohmm.model.structure import Structure
+from geohmm.simulation.given import as_mapping, given_coefficients, with_point_masses
+from geohmm.simulation.layout import Layout, lay_ground
+from geohmm.simulation.predictors import Coefficients, Predictors
+from geohmm.simulation.results import announce, as_tables
+from geohmm.simulation.streams import empty_values
+from geohmm.simulation.surroundings import announce_replayed, moves, survey
+from geohmm.simulation.walking import Lookout, Scene, Walk, labelled
+
+_ROWS_AT_ONCE = 1_000_000
+
+
+class Simulator:
+    """The arguments are those of `simulate`."""
+
+    def __init__(
+        self,
+        source: Model | Result,
+        layout: Layout,
+        *,
+        parameters: Any = None,
+        covariates: Any = None,
+        start: Any = None,
+        crs: Any = None,
+        land: Any = None,
+        edge: str = "redraw",
+        draw_parameters: bool = False,
+    ) -> None:
+        given = as_mapping(parameters)
+        fit = source if isinstance(source, Result) else None
+        if draw_parameters and (fit is None or given):
+            raise GeohmmError(
+                "draw_parameters=True draws from a fit's uncertainty, so it takes a fit, and no "
+                "parameters=."
+            )
+        model = source.model if isinstance(source, Result) else with_point_masses(source, given)
+        self.scene = _scene(model, layout, covariates, start, crs, land, edge, fit)
+        self._frame = self._covariates(model, fit._estimates.setup if fit else None)
+        setup = fit._estimates.setup if fit else self._set_up(model)
+        values, sds = given_coefficients(setup, given, fit._estimates.values if fit else None)
+        if fit is not None and setup.structure.penalties:
+            sds = fit.penalised_terms["sd"].to_dict() | sds  # type: ignore[attr-defined]
+        uncertainty = fit._estimates if fit and draw_parameters else None
+        self._coefficients = Coefficients(setup, values, sds, uncertainty)
+        announce_replayed(model, self.scene.surroundings)
+
+    def tables(self, count: int, rng: Generator) -> Iterator[pd.DataFrame]:
+        """`count` independent simulations. As many as fit in memory are stepped together."""
+        layout, awaited = self.scene.layout, self.scene.surroundings.awaited
+        batch, redrawn = max(_ROWS_AT_ONCE // len(layout.table), 1), 0
+        for done in range(0, count, batch):
+            size = min(batch, count - done)
+            predictors = Predictors(self._coefficients, self._frame, awaited, size, layout.new, rng)
+            walk = Walk(self.scene, predictors, rng).run()
+            redrawn += int(walk.redrawn.sum())
+            yield from as_tables(walk)
+        announce(walk, redrawn, count * (len(layout.table) - len(layout.bounds) + 1))
+
+    def _covariates(self, model: Model, fitted: Setup | None) -> pd.DataFrame:
+        """The model's covariates on all rows, with stand-ins for those that are awaited."""
+        around, layout = self.scene.surroundings, self.scene.layout
+        if fitted:
+            stand_ins = {name: fitted.typical[name] for name in around.awaited}
+            levels = fitted.levels
+        else:
+            stand_ins = self._at_the_start(model)
+            factors = {n: v for n, v in stand_ins.items() if isinstance(v, pd.Categorical)}
+            levels = {name: list(values.categories) for name, values in factors.items()}
+        frame = covariate_frame(model, around.table.assign(**stand_ins), layout.bounds, levels)
+        # The result has no padded rows, so it must hold the values that were filled in.
+        filled = {c: frame[c] for c in frame if c in around.table and around.table[c].hasnans}
+        around = replace(around, table=around.table.assign(**filled))
+        self.scene = replace(self.scene, surroundings=around)
+        return frame
+
+    def _at_the_start(self, model: Model) -> dict[str, Any]:
+        """Values of the awaited covariates that show their kind, and a factor's levels."""
+        ground, awaited = self.scene.ground, self.scene.surroundings.awaited
+        if not awaited:
+            return {}
+        streams = list(map(Stream, model.streams, model.streams.values()))
+        drawn = labelled(streams, {s.name: np.ones_like(empty_values(s, 1)) for s in streams}, 1)
+        visit = Lookout(self.scene).visit(np.zeros(1, int), ground.x[:1], ground.y[:1], [np.nan])
+        columns = {**visit.leave([0.0], drawn), **drawn, "heading": np.zeros(1)}
+        rows = np.zeros(len(self.scene.layout.table), int)
+        # A start without a value is refused, with its reason, once the walk begins.
+        return {name: _some_value(columns[name])[rows] for name in awaited}
+
+    def _set_up(self, model: Model) -> Setup:
+        frame = self._frame
+        _check_learnable(model, self.scene.surroundings.awaited)
+        with np.errstate(all="ignore"):
+            structure = Structure(model, frame, {})
+            space = Space(structure, Constraints(structure, frame))
+        return Setup(structure, space, factor_levels(model, frame), typical_values(model, frame))
+
+
+def _some_value(values: Any) -> Any:
+    if isinstance(values, pd.Categorical):
+        return values.fillna(values.categories[0])
+    return np.where(pd.isna(values), 1, values) if values.dtype.kind == "f" else values
+
+
+def _scene(
+    model: Model,
+    layout: Layout,
+    covariates: Any,
+    start: Any,
+    crs: Any,
+    land: Any,
+    edge: str,
+    fit: Result | None,
+) -> Scene:
+    redraws = choice("edge", edge, ("redraw", "error")) == "redraw"
+    if not moves(model) and any(each is not None for each in (start, crs, land)):
+        raise GeohmmError(
+            "start=, crs= and land= place a track, but the model makes none: that takes a positive "
+            "stream 'step' and a circular stream 'angle'. Parameter values go in parameters=."
+        )
+    around = survey(model, layout, covariates)
+    placed = land is not None or any(getattr(s, "positional", 0) for s in around.following.values())
+    fitted = fit.steps if fit and moves(model) else None
+    ground = lay_ground(layout, start, crs, fitted, placed)
+    return Scene(layout, ground, around, None if land is None else LandMask(land), redraws)
+
+
+def _check_learnable(model: Model, awaited: list[str]) -> None:
+    """Refuse terms whose knots or scaling would be learnt from values that do not exist yet."""
+    for formula in _formulas(model):
+        factors = [
+            f.expr for t in formula.terms for f in t.factors if f.eval_method.value == "python"
+        ]
+        learnt = {
+            text: parse_formula(f"{{{text}}}") for text in factors if not text.startswith("C(")
+        }
+        terms = {text: each.columns for text, each in learnt.items() if each.learns}
+        terms |= {term.label: term.columns for term in formula.penalised if term.kind == "s"}
+        for text in (text for text, columns in terms.items() if set(columns) & set(awaited)):
+            raise GeohmmError(
+                f"{text} takes its knots or scaling from data, and this covariate has none before "
+                "the tracks exist. Simulate from a fit or from gh.evaluate(model, steps, "
+                "coefficients), or write the curve out, as in 'x + I(x**2)'."
+            )

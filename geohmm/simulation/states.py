@@ -1,0 +1,119 @@
+"""Drawing the hidden states."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from geohmm._errors import GeohmmError
+from geohmm.engine.jit import Integers, kernel
+from geohmm.fitting.predictions import stationary_shares, transition_matrices
+from geohmm.model.dwell import dwell_names
+from geohmm.model.links import Array
+from geohmm.model.structure import Chain, Structure
+from geohmm.simulation.predictors import Predictors
+
+
+def chain_predictors(structure: Structure, with_initial: bool = True) -> list[str]:
+    """The names of the predictors of the transitions and, if asked, of the first state."""
+    sets = [row for chain in structure.chains for row in chain.rows]
+    sets += [chain.initial for chain in structure.chains if chain.initial and with_initial]
+    return [name for each in sets for name in each.free]
+
+
+def pick(probabilities: Array, rng: Generator) -> Array:
+    """A position in each row of probabilities; never one whose probability is zero."""
+    totals = probabilities.cumsum(axis=-1)
+    draws = rng.random(totals.shape[:-1])[..., None] * totals[..., -1:]
+    return (totals <= draws).sum(axis=-1)
+
+
+class States:
+    """The chain of each segment. `animals` numbers the segments' animals, who share a mixture."""
+
+    def __init__(
+        self, predictors: Predictors, firsts: Array, animals: Array, rng: Generator
+    ) -> None:
+        self._predictors, self._structure, self._rng = predictors, predictors.structure, rng
+        self._moves = chain_predictors(self._structure, with_initial=False)
+        weights, own = self._structure.weights, firsts[np.unique(animals, return_index=True)[1]]
+        shares = weights.probabilities(predictors.on(weights.free, own, {}), len(own))
+        self.mixtures = pick(shares, rng)[animals]
+        self._state, self._left = np.zeros((2, len(firsts)), np.int64)
+
+    def begin(self, firsts: Array, columns: Mapping[str, Any]) -> None:
+        """Draw the state before each segment's first row, and how much longer it will last."""
+        structure = self._structure
+        names = [*chain_predictors(structure)]
+        names += [name for state in structure.dwell for name in dwell_names(structure, state)]
+        linear = self._predictors.on(names, firsts, columns)
+        shares = np.array([self._initial(chain, linear, len(firsts)) for chain in structure.chains])
+        every = np.arange(len(firsts))
+        self._state = pick(_checked(shares[self.mixtures, every]), self._rng)
+        self._left = self._rng.integers(self._extra_steps(firsts, caught=True) + 1)[
+            every, self._state
+        ]
+
+    def _initial(self, chain: Chain, linear: Mapping[str, Array], size: int) -> Array:
+        if chain.initial is None:
+            return stationary_shares(self._structure, chain, linear, size)
+        return chain.initial.probabilities(linear, size)
+
+    def advance(self, rows: Array, segments: Array, columns: Mapping[str, Any]) -> Array:
+        """The states on `rows`, which are the next of their `segments`, in order."""
+        linear = self._predictors.on(self._moves, rows, columns)
+        chains = [transition_matrices(each, linear, len(rows)) for each in self._structure.chains]
+        matrices = chains[0]
+        if len(chains) > 1:
+            matrices = np.array(chains)[self.mixtures[segments], np.arange(len(rows))]
+        path = np.empty(len(rows), np.int64)
+        targets, stays = pick(_checked(matrices), self._rng), self._extra_steps(rows)
+        _follow(targets, stays, segments, self._state, self._left, path)
+        return path
+
+    def _extra_steps(self, rows: Array, caught: bool = False) -> Array:
+        """By row and state, the length less one of a stay; 0 for a plain Markov state.
+
+        A stay that is `caught` in progress is drawn in proportion to its length. That weights it
+        by 1 + x, which is a mixture of x itself and of x weighted by x: one more than a Poisson
+        count, or than a negative binomial count whose size is one more.
+        """
+        structure, rng = self._structure, self._rng
+        extra = np.zeros((len(rows), len(structure.states)), np.int64)
+        for state in structure.dwell:
+            linear = self._predictors.on(dwell_names(structure, state), rows, {})
+            mean, *size = np.exp(list(linear.values()))
+            longer = caught & (rng.random(len(rows)) < mean / (1 + mean))
+            rate = rng.gamma(size[0] + longer, mean / size[0]) if size else mean
+            extra[:, structure.states.index(state)] = longer + rng.poisson(np.minimum(rate, 1e15))
+        return extra
+
+
+def _checked(probabilities: Array) -> Array:
+    if not np.isfinite(probabilities).all():
+        raise GeohmmError(
+            "The transition probabilities cannot be computed on a simulated row. Check that the "
+            "coefficients are for the covariates' own units."
+        )
+    return probabilities
+
+
+@kernel
+def _follow(
+    targets: Integers,
+    stays: Integers,
+    segments: Integers,
+    state: Integers,
+    left: Integers,
+    path: Integers,
+) -> None:
+    """Run the chains. On each row, `targets` holds where each state would lead if it ended."""
+    for t in range(len(path)):
+        k = segments[t]
+        if left[k] > 0:
+            left[k] -= 1
+        else:
+            state[k] = targets[t, state[k]]
+            left[k] = stays[t, state[k]]
+        path[t] = state[k]

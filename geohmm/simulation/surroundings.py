@@ -1,0 +1,167 @@
+"""A simulation's covariates: those known beforehand, and those that follow the animal."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geohmm._errors import GeohmmError, listing, unknown, warn
+from geohmm.covariates import Center, Source, Time, added_columns, as_sources
+from geohmm.covariates.evaluation import Covariate, from_function, naming
+from geohmm.covariates.tables import _add_covariates
+from geohmm.fitting.covariate_table import angle_columns, covariate_columns
+from geohmm.model import Model
+from geohmm.simulation.layout import Layout, has_points
+
+_LABELS = ("id", "segment", "time")
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """`table` holds the columns known beforehand, and `units` theirs.
+
+    `following` are the sources that depend on the simulated track. `awaited` are the columns that
+    the model needs from those, or from its own streams. `replayed` are those that it takes from a
+    table of real tracks, and `kept` those of `table` that belong in the result.
+    """
+
+    table: pd.DataFrame
+    units: dict[str, str]
+    following: dict[str, Covariate]
+    awaited: list[str]
+    replayed: list[str]
+    kept: list[str]
+
+    @property
+    def bounded(self) -> list[str]:
+        """The sources that cover only part of the map, and accept no fix outside it."""
+        return [
+            name
+            for name, source in self.following.items()
+            if getattr(source, "positional", False)
+            and getattr(source, "outside", None) == "error"
+            and not isinstance(source, Center | Time)
+        ]
+
+
+def moves(model: Model) -> bool:
+    """Whether a model has the lengths and turns that make a track."""
+    supports = {name: each.support for name, each in model.streams.items()}
+    return supports.get("step") == "positive" and supports.get("angle") == "circle"
+
+
+def stream_columns(model: Model) -> list[str]:
+    """The columns that hold the streams."""
+    return [column for name, each in model.streams.items() for column in each._columns(name)]
+
+
+def survey(model: Model, layout: Layout, covariates: Any) -> Surroundings:
+    """Evaluate in bulk all that does not depend on the simulated track."""
+    simulated, needed = stream_columns(model), covariate_columns(model)
+    sources = _usable(model, as_sources(covariates), layout.table.columns)
+    added = [column for item in sources.items() for column in added_columns(*item)]
+    stale = {*simulated, *added, "state", model.known_states}
+    stale |= {"heading"} if moves(model) else set()
+    stale |= {layout.table.active_geometry_name} if has_points(layout.table) else set()
+    table = pd.DataFrame(
+        {name: values for name, values in layout.table.items() if name not in stale}
+    )
+    given, following = list(table), {}
+    units = dict(layout.table.attrs.get("geohmm", {}).get("units", {}))
+    for name, source in sources.items():
+        if not _add_in_bulk(table, name, source, layout, units):
+            following[name] = source
+    awaited = [column for column in needed if column not in table]
+    for column in awaited:
+        if column not in (*simulated, *added, *(["heading"] if moves(model) else [])):
+            raise _lacking(column, needed[column], [*table, *added, *simulated])
+    replayed = [c for c in needed if c in given and c not in _LABELS and has_points(layout.table)]
+    kept = _kept(table, given, needed, sources)
+    return Surroundings(table, units, following, awaited, replayed if moves(model) else [], kept)
+
+
+def _follows(source: Covariate) -> bool:
+    return isinstance(source, Source) and (source.positional or "_angle" in source.suffixes)
+
+
+def _usable(model: Model, sources: dict[str, Covariate], given: Any) -> dict[str, Covariate]:
+    """The sources but those of the streams; without a track, those of a place must be given."""
+    usable = {}
+    for name, source in sources.items():
+        stranded = _follows(source) and not moves(model)
+        if stranded and not set(added_columns(name, source)) <= set(given):
+            raise GeohmmError(
+                f"Covariate {name!r} depends on the animal's path, but the model makes none: that "
+                "takes a positive stream 'step' and a circular stream 'angle'. Add those, or pass "
+                "a prepared table in like=."
+            )
+        if not stranded and name not in stream_columns(model):
+            usable[name] = source
+    return usable
+
+
+def _add_in_bulk(
+    table: pd.DataFrame, name: str, source: Covariate, layout: Layout, units: dict[str, str]
+) -> bool:
+    """Add a covariate's columns to the table, unless they depend on what is yet to be drawn."""
+    if _follows(source):
+        return False
+    if not isinstance(source, Source):
+        try:
+            with naming(name):
+                table[name] = from_function(source, table)
+        except (KeyError, AttributeError, NameError):  # how a table says that it lacks a column
+            return False
+        return True
+    if layout.interval_seconds is None:
+        raise GeohmmError(
+            f"Covariate {name!r} changes with time, but the rows have none. Pass interval='1h' "
+            "and start_time=, or a table with times in like=."
+        )
+    nowhere = gpd.points_from_xy(*np.zeros((2, len(table))))
+    scratch = gpd.GeoDataFrame(table[list(_LABELS)].assign(padded=False), geometry=nowhere)
+    scratch.attrs = {"geohmm": {"units": units, "interval_seconds": layout.interval_seconds}}
+    add_covariates([scratch], {name: source})
+    for column in source.columns(name):
+        table[column] = scratch[column].array
+    return True
+
+
+def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
+    """Add covariates to finished tables of steps, in place, exactly as `prepare` does."""
+    if sources:
+        _add_covariates(tables, sources)
+
+
+def _lacking(column: str, where: str, available: list[str]) -> GeohmmError:
+    return GeohmmError(
+        f"{unknown('covariate', column, available, where)} Pass covariates=, the same dict as for "
+        "gh.prepare, or a table that has the column in like=."
+    )
+
+
+def _kept(
+    table: pd.DataFrame, given: list[str], needed: Collection[str], sources: Mapping[str, Any]
+) -> list[str]:
+    """The columns that the model or a source may read; the rest describe other tracks."""
+    read = {*_LABELS, *needed, *(getattr(source, "source", None) for source in sources.values())}
+    everything = not all(isinstance(source, Source) for source in sources.values())
+    spare = [c for c in given if not everything or str(c).startswith(("p_", "residual_", "padded"))]
+    return [c for c in table if c in read or c not in spare]
+
+
+def announce_replayed(model: Model, surroundings: Surroundings) -> None:
+    """Say which covariates stay as they were on the real tracks, wherever the animals now go."""
+    table = surroundings.table
+    varying = [c for c in surroundings.replayed if table.groupby("id")[c].nunique().max() > 1]
+    if varying:
+        steered = set(varying) & set(angle_columns(model))
+        warn(
+            f"{listing(map(repr, varying))} kept the values of the real rows"
+            f"{', so the simulated animals do not steer by their own position' if steered else ''}."
+            " To evaluate covariates along the simulated tracks, pass covariates=, the same dict "
+            "as for gh.prepare."
+        )
