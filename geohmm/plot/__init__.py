@@ -1,5 +1,35 @@
-"""Figures and maps. Importing this does not load matplotlib."""
+"""Figures and maps.
 
-from geohmm.plot.colors import state_colors
+Each function draws on the matplotlib axes that it is given, or on a new figure, and returns them:
+one `Axes` for one panel, an array for several. Names load on first use, so that `state_colors`
+needs no matplotlib.
+"""
 
-__all__ = ["state_colors"]
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+_NAMES_BY_MODULE = {
+    "colors": "state_colors",
+    "observations": "series histograms autocorrelation autocorrelation_table",
+    "curves": "density_table",
+    "fitted": "densities",
+    "effects": "parameters transitions stationary",
+    "decoded": "state_probabilities activity_budget",
+    "checks": "residuals predictive_check",
+    "extensions": "dwell_times random_effects",
+    "maps": "tracks smoothed_track",
+    "interactive": "explore",
+}
+_MODULE = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+
+__all__ = [*_MODULE]
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _MODULE:
+        raise AttributeError(f"module 'geohmm.plot' has no attribute {name!r}")
+    return getattr(_import_module(f"{__name__}.{_MODULE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

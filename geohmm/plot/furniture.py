@@ -1,0 +1,147 @@
+"""What surrounds a map: the graticule, the scale bar and the credits."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from geohmm.model.links import Array
+from geohmm.plot.canvas import (
+    WGS84,
+    Canvas,
+    around,
+    metres_per_unit,
+    middle_longitude,
+    on_earth,
+    transform,
+)
+from geohmm.plot.panels import GREY, INK, literal
+
+_CORNERS = {
+    "lower left": (0, 0),
+    "lower right": (1, 0),
+    "upper left": (0, 1),
+    "upper right": (1, 1),
+}
+
+
+def furnish(canvas: Canvas, x: Array, y: Array, credits: list[str]) -> None:
+    """Finish a map whose points are `x` and `y`, in the coordinates of its axes."""
+    if canvas.projected:
+        _graticule(canvas)
+    else:
+        _label_axes(canvas)
+    scale = metres_per_unit(canvas) if on_earth(canvas.crs) else None
+    if scale:
+        _scale_bar(canvas.ax, scale, _emptiest_corner(canvas.ax, x, y, bool(credits)))
+    if credits:
+        _credit(canvas.ax, " | ".join(credits))
+
+
+def _degrees(value: float, sides: str) -> str:
+    value = round(value, 6)
+    return f"{abs(value):.9g}°{'' if abs(value) in (0, 180) else sides[value > 0]}"
+
+
+def _longitudes(offset: float) -> FuncFormatter:
+    return FuncFormatter(lambda value, _: _degrees(float(around(value + offset, 0)), "WE"))
+
+
+def _latitudes() -> FuncFormatter:
+    return FuncFormatter(lambda value, _: _degrees(float(value), "SN"))
+
+
+def _graticule(canvas: Canvas) -> None:
+    from cartopy import crs as ccrs
+
+    longitude, _ = transform(*canvas.pixels(60), canvas.crs, WGS84)
+    unwrapped = around(longitude, middle_longitude(longitude))
+    whole = np.nanmax(unwrapped) - np.nanmin(unwrapped) > 270
+    # Cartopy would space the lines for the whole globe if its own seam were in view.
+    offset = 180.0 if not whole and np.nanmax(np.abs(unwrapped)) > 150 else 0.0
+    steps = [1, 2, 5, 10]
+    canvas.ax.gridlines(
+        ccrs.PlateCarree(offset),
+        draw_labels={"bottom": "x", "left": "y"} if not whole else True,
+        xlocs=FixedLocator(range(-120, 181, 60)) if whole else MaxNLocator(5, steps=steps),
+        ylocs=MaxNLocator(6, steps=steps),
+        xformatter=_longitudes(offset),
+        yformatter=_latitudes(),
+        x_inline=False,
+        y_inline=None if whole else False,
+        rotate_labels=False,
+        xlabel_style={"fontsize": "small"},
+        ylabel_style={"fontsize": "small"},
+        color=GREY,
+        alpha=0.35,
+        linewidth=0.4,
+        zorder=1.5,
+    )
+
+
+def _label_axes(canvas: Canvas) -> None:
+    ax = canvas.ax
+    ax.locator_params(nbins=5)
+    if canvas.meridian is not None:
+        ax.xaxis.set_major_formatter(_longitudes(0))
+        ax.yaxis.set_major_formatter(_latitudes())
+        ax.set(xlabel="Longitude", ylabel="Latitude")
+        return
+    unit = canvas.crs.axis_info[0].unit_name if canvas.crs is not None else "map units"
+    unit = "m" if unit == "metre" else unit
+    ax.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+    ax.ticklabel_format(style="plain", useOffset=False)
+    ax.tick_params(labelsize="small")
+
+
+def _emptiest_corner(ax: Any, x: Array, y: Array, credited: bool) -> str:
+    across, up = ax.transLimits.transform(np.column_stack([x, y])).T
+    corners = {name: at for name, at in _CORNERS.items() if at[1] or not credited}
+
+    def covered(name: str) -> int:
+        return int(
+            ((abs(across - corners[name][0]) < 0.3) & (abs(up - corners[name][1]) < 0.12)).sum()
+        )
+
+    return min(corners, key=covered)
+
+
+def _scale_bar(ax: Any, metres_per_unit: float, corner: str) -> None:
+    most = 0.25 * np.ptp(ax.get_xlim()) * metres_per_unit
+    power = 10 ** np.floor(np.log10(most))
+    metres = max(digit * power for digit in (1, 2, 5) if digit * power <= most)
+    bar = AnchoredSizeBar(
+        ax.transData,
+        metres / metres_per_unit,
+        f"{metres / 1000:,g} km" if metres >= 1000 else f"{metres:g} m",
+        corner,
+        pad=0.4,
+        borderpad=0.6,
+        sep=3,
+        color=INK,
+        size_vertical=0.004 * np.ptp(ax.get_ylim()),
+        fontproperties=FontProperties(size="small"),
+    )
+    bar.patch.set(edgecolor="none", facecolor="white", alpha=0.7)
+    bar.set(gid="scale", zorder=6)
+    ax.add_artist(bar)
+
+
+def _credit(ax: Any, text: str) -> None:
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    ax.annotate(
+        literal(text, max(int(21 * inches), 30)),
+        (1, 0),
+        (-2, 2),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        ha="right",
+        va="bottom",
+        fontsize="xx-small",
+        color=INK,
+        bbox={"facecolor": "white", "alpha": 0.7, "edgecolor": "none", "pad": 1},
+        zorder=6,
+        gid="credit",
+    ).set_in_layout(False)
