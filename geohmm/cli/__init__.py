@@ -1,0 +1,5 @@
+"""The commands ``geohmm demo``, ``geohmm fit`` and ``geohmm run``."""
+
+from geohmm.cli.commands import main
+
+__all__ = ["main"]

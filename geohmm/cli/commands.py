@@ -1,0 +1,139 @@
+"""The commands and their options. Each imports its work when it runs, so that --help is instant."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from geohmm import __version__
+from geohmm.cli.console import for_people
+from geohmm.cli.wording import as_options, as_study_keys
+
+_FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace output files that exist.")
+_report = click.option("--report", type=_FILE, help="Also write a report: an .html page.")
+_save = click.option("--save", type=_FILE, help="Also save the fit for gh.load: a .geohmm file.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="geohmm")
+def main() -> None:
+    """Hidden Markov models of animal movement: tracks in, behavioural states out."""
+
+
+@main.command()
+@click.option(
+    "--out",
+    type=_FILE,
+    default="geohmm-demo.gpkg",
+    show_default=True,
+    help="The GeoPackage to write. An earlier demo's is replaced.",
+)
+@_report
+@_save
+@_overwrite
+def demo(out: Path, report: Path | None, save: Path | None, overwrite: bool) -> None:
+    """Fit a small simulated study, and write it for QGIS."""
+    with for_people(as_options):
+        from geohmm.cli.demo import run_demo
+
+        run_demo(out, report, save, overwrite)
+
+
+@main.command()
+@click.argument("tracks", nargs=-1, required=True)
+@click.option(
+    "--out",
+    type=_FILE,
+    required=True,
+    help="A .gpkg, or a .parquet, .geojson or .csv of the fixes.",
+)
+@click.option(
+    "--states",
+    default="2",
+    show_default=True,
+    metavar="N|NAMES",
+    help="A count, or names from slowest to fastest, such as resting,travelling.",
+)
+@click.option("--interval", metavar="DURATION", help="Such as 1h. By default the usual spacing.")
+@click.option(
+    "--transitions",
+    default="1",
+    metavar="FORMULA",
+    help='Covariates of switching: columns or the clock, such as "temp + cosinor(hour, 24)".',
+)
+@click.option("--id", "animals", multiple=True, metavar="ANIMAL", help="Only this one. Repeatable.")
+@click.option("--tolerance", metavar="DURATION", help="How far a fix may be from the time grid.")
+@click.option("--max-gap", metavar="DURATION", help="A longer gap starts a new segment.")
+@click.option("--restarts", type=click.IntRange(0), help="Further climbs. By default, as needed.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="The seed of the search.")
+@_report
+@_save
+@_overwrite
+@click.option("--id-column", metavar="COLUMN", help="The column that names the animal.")
+@click.option("--no-id", is_flag=True, help="Each file is one animal.")
+@click.option(
+    "--time-column", multiple=True, metavar="COLUMN", help="The times. Repeat for date and clock."
+)
+@click.option("--no-time", is_flag=True, help="The rows are regular and in order.")
+@click.option("--x", metavar="COLUMN", help="The longitude or easting.")
+@click.option("--y", metavar="COLUMN", help="The latitude or northing.")
+@click.option("--crs", metavar="CRS", help="What the coordinates are: EPSG:32633, say, or planar.")
+@click.option("--timezone", metavar="ZONE", help="The zone of times that state none, and of hour.")
+@click.option(
+    "--dayfirst/--monthfirst", default=None, help="How to read a date such as 01/02/2024."
+)
+@click.option(
+    "--time-format", metavar="LAYOUT", help='A strptime layout, such as "%y/%m/%d %H:%M".'
+)
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@click.option("--encoding", metavar="NAME", help="The code page of the text, such as cp1250.")
+@click.option(
+    "--layer", metavar="NAME", help="The layer, sheet or zip member that holds the fixes."
+)
+def fit(**options: Any) -> None:
+    """Find behavioural states in regular GPS tracks.
+
+    TRACKS are files or patterns: Movebank or other CSV, Excel, GeoPackage, Shapefile, GeoJSON,
+    Parquet or GPX. Steps are gamma and turns wrapped Cauchy. For other models, covariates from
+    rasters, or irregular and noisy fixes, see `geohmm run`.
+
+    The options from --id-column on are needed only where a file is ambiguous; the error says which.
+    """
+    with for_people(as_options):
+        from geohmm.cli.options import study_from_options
+        from geohmm.cli.pipeline import run_study
+
+        overwrite = options.pop("overwrite")
+        run_study(study_from_options(**options), overwrite)
+
+
+@main.command()
+@click.argument("study", type=_FILE)
+@_overwrite
+@click.option("--check", is_flag=True, help="Check the study and its files, and stop.")
+@click.option(
+    "--allow-remote",
+    is_flag=True,
+    help="Let the study use a scheduler or cubes on other machines. A scheduler gets your data and "
+    "can run code here, so pass this only for addresses that you trust.",
+)
+def run(study: Path, overwrite: bool, check: bool, allow_remote: bool) -> None:
+    """Run a whole study, from tracks to outputs, as a TOML file describes it.
+
+    \b
+    The least that it needs, with paths relative to the file:
+        version = 1
+        tracks.files = "collars.csv"
+        output.export = "states.gpkg"
+        [model]
+        states = 2
+        streams.step.distribution = "Gamma"
+
+    It may also have [steps], [covariates.NAME], [fit], [[error]] and [imputations].
+    """
+    with for_people(as_study_keys):
+        from geohmm.cli.pipeline import run_study
+        from geohmm.cli.study_file import read_study
+
+        run_study(read_study(study, allow_remote), overwrite, only_check=check)

@@ -1,0 +1,61 @@
+"""The study that the options of ``geohmm fit`` describe."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from geohmm._errors import GeohmmError
+from geohmm.cli.study import Output, Study, outputs_of
+from geohmm.covariates import Time
+from geohmm.fitting.covariate_table import covariate_columns
+from geohmm.model import Gamma, Model, WrappedCauchy
+from geohmm.tracks.archives import find_files
+
+_ZONED_CLOCKS = ("hour", "day_of_year")
+_CLOCKS = (*_ZONED_CLOCKS, "solar_hour", "sun_altitude", "elapsed_days")
+
+
+def study_from_options(
+    tracks: Sequence[str],
+    out: Path,
+    report: Path | None,
+    save: Path | None,
+    states: str,
+    transitions: str,
+    animals: Sequence[str],
+    **options: Any,
+) -> Study:
+    """`options` are the remaining arguments of `prepare`, `fit` and `read_tracks`."""
+    grid = {name: options.pop(name) for name in ("interval", "tolerance", "max_gap")}
+    fitting = {name: options.pop(name) for name in ("restarts", "seed")}
+    reading = {name: _column(name, options) for name in ("id", "time")} | options
+    model = Model(_states(states), {"step": Gamma(), "angle": WrappedCauchy()}, transitions)
+    clock = {
+        name: Time(name, timezone=reading["timezone"] if name in _ZONED_CLOCKS else None)
+        for name in covariate_columns(model)
+        if name in _CLOCKS
+    }
+    outputs = outputs_of([Output("export", out)], report, save)
+    files = find_files(tracks)
+    return Study(files, model, outputs, reading, animals, grid, clock=clock, fitting=fitting)
+
+
+def _column(role: str, options: dict[str, Any]) -> Any:
+    """Take a role's two options out of `options`, as the one argument of the reader."""
+    named, absent = options.pop(f"{role}_column"), options.pop(f"no_{role}")
+    if named and absent:
+        raise GeohmmError(f"--{role}-column and --no-{role} contradict each other. Pass one.")
+    if isinstance(named, tuple):
+        named = named[0] if len(named) == 1 else list(named)
+    return False if absent else named or None
+
+
+def _states(text: str) -> int | list[str]:
+    if re.fullmatch(r"\s*[+-]?[0-9]{1,9}\s*", text):
+        return int(text)
+    if "," not in text:  # such as "two" or "2.5", which would be the name of an only state
+        raise GeohmmError(
+            f"--states takes a count, or names such as resting,travelling, not {text!r}."
+        )
+    return [name.strip() for name in text.split(",")]

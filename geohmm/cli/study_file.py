@@ -1,0 +1,158 @@
+"""The tables and keys of a study file. Every later release must read version 1."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from geohmm import __version__
+from geohmm._errors import GeohmmError
+from geohmm.cli.locations import Locations
+from geohmm.cli.settings import (
+    CRS,
+    DURATION,
+    FLAG,
+    INSTANT,
+    NUMBER,
+    POSITIVE,
+    TABLE,
+    TEXT,
+    TEXTS,
+    checked,
+    exactly,
+    list_of,
+    read_toml,
+    table_of,
+    whole,
+)
+from geohmm.cli.sources import covariate, error_model, located
+from geohmm.cli.study import Imputation, Output, Study, outputs_of
+from geohmm.covariates import as_sources
+from geohmm.model import Model
+
+VERSION = 1
+MAX_IMPUTATIONS = 100_000
+
+_TABLES = ("tracks", "steps", "covariates", "model", "fit", "imputations", "output")
+_STUDY = dict.fromkeys(_TABLES, TABLE) | {
+    "version": whole(1),
+    "error": TABLE | list_of(TABLE, "a list of tables"),
+}
+_TRACKS = {
+    "files": TEXT | TEXTS,
+    "animals": TEXT | TEXTS,
+    "id": TEXT | exactly(False),
+    "time": TEXT | TEXTS | exactly(False),
+    "crs": CRS,
+    "dayfirst": FLAG,
+} | dict.fromkeys(("x", "y", "timezone", "time_format", "decimal", "encoding", "layer"), TEXT)
+_STEPS = dict.fromkeys(("interval", "tolerance", "max_gap"), DURATION)
+_FIT = {
+    "start": table_of(NUMBER | list_of(NUMBER, ""), "a table from quoted names to numbers"),
+    "restarts": whole(0),
+    "seed": whole(0),
+}
+_LIMIT = INSTANT | table_of(INSTANT, "a table of them by animal")
+_IMPUTATIONS = {
+    "count": whole(2, MAX_IMPUTATIONS),
+    "seed": whole(0),
+    "start": _LIMIT,
+    "end": _LIMIT,
+    "max_speed": POSITIVE | exactly("auto") | exactly(False),
+    "land": TEXT,
+    "avoid_land": FLAG,
+    "vary_parameters": FLAG,
+    "checkpoint": TEXT,
+    "scheduler": TEXT,
+    "batch_size": whole(1),
+}
+_OUTPUT = {
+    "export": TEXT | list_of(TEXT | TABLE, "a list of paths and tables"),
+    "report": TEXT,
+    "save": TEXT,
+}
+
+
+def read_study(path: Path, allow_remote: bool = False) -> Study:
+    """The study in a file, with its model checked and the files of its covariates opened."""
+    with located(str(path)):
+        contents = read_toml(path)
+        _check_version(contents.get("version"))
+        contents = checked(contents, _STUDY, "the study", ("tracks", "model", "output"))
+        return _study(contents, Locations(path.parent, allow_remote))
+
+
+def _check_version(version: Any) -> None:
+    """This comes first, as a newer file's keys would be reported as mistakes."""
+    if version is None:
+        raise GeohmmError(f"The study has no version. Make its first line: version = {VERSION}")
+    if type(version) is int and version > VERSION:
+        raise GeohmmError(
+            f"The study has version {version}, and geohmm {__version__} reads up to version "
+            f"{VERSION}. Upgrade geohmm."
+        )
+
+
+def _study(contents: dict[str, Any], locations: Locations) -> Study:
+    reading = checked(contents["tracks"], _TRACKS, "[tracks]", ["files"])
+    grid = checked(contents.get("steps", {}), _STEPS, "[steps]")
+    fitting = checked(contents.get("fit", {}), _FIT, "[fit]")
+    with located("[model]"):
+        model = Model.from_dict(contents["model"])
+    outputs, imputation = _outputs(contents["output"], locations), _imputation(contents, locations)
+    files = [file for text in _several(reading.pop("files")) for file in locations.tracks(text)]
+    animals = _several(reading.pop("animals", []))
+    tables = contents.get("covariates", {}).items()
+    covariates = as_sources({name: covariate(name, table, locations) for name, table in tables})
+    settings = {"fitting": fitting, "imputation": imputation, "other_inputs": locations.inputs}
+    return Study(files, model, outputs, reading, animals, grid, covariates, **settings)  # type: ignore[arg-type]
+
+
+def _several(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _outputs(table: Any, locations: Locations) -> list[Output]:
+    given = checked(table, _OUTPUT, "[output]")
+    if not given:
+        raise GeohmmError('[output] names no file. Add one, such as: export = "states.gpkg"')
+    exports = []
+    for item in _several(given.pop("export", [])):
+        item = {"path": item} if isinstance(item, str) else item
+        checked(item, {"path": TEXT, "layers": TEXT | TEXTS}, "an export of [output]", ["path"])
+        layers = tuple(_several(item["layers"])) if "layers" in item else None
+        exports.append(Output("export", locations.path(item["path"]), layers))
+    paths = {key: locations.path(text) for key, text in given.items()}
+    return outputs_of(exports, paths.get("report"), paths.get("save"))
+
+
+def _imputation(contents: dict[str, Any], locations: Locations) -> Imputation | None:
+    if "imputations" not in contents:
+        if "error" in contents:
+            raise GeohmmError(
+                "[[error]] is used only with [imputations]. Add that, with a 'count'."
+            )
+        return None
+    given = checked(contents["imputations"], _IMPUTATIONS, "[imputations]", ["count"])
+    if "tolerance" in contents.get("steps", {}):
+        raise GeohmmError("Imputed tracks lie on the grid. Remove 'tolerance' from [steps].")
+    errors = [error_model(table) for table in _several(contents.get("error", []))]
+    smoothing = {"error": errors or None, "max_speed": given.pop("max_speed", "auto") or None}
+    with located("[imputations]"):
+        scheduler = locations.scheduler(given.pop("scheduler")) if "scheduler" in given else None
+        pooling = {"batch_size": given.pop("batch_size", None)}
+        if "checkpoint" in given:
+            pooling["checkpoint"] = _checkpoint(locations.path(given.pop("checkpoint")))
+        if "land" in given:
+            from geohmm.imputation import LandMask
+
+            given["land"] = LandMask(locations.input(given["land"]))
+        elif given.get("avoid_land"):
+            raise GeohmmError("'avoid_land' needs 'land': the path of polygons or of a raster.")
+    return Imputation(smoothing, {"n": given.pop("count"), **given}, pooling, scheduler)
+
+
+def _checkpoint(folder: Path) -> Path:
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.exists(each))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise GeohmmError(f"The checkpoint needs a folder to write in, and {nearest} is not one.")
+    return folder

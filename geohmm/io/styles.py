@@ -1,0 +1,45 @@
+"""QGIS styles (QML) that colour a layer by state and hand its times to the temporal controller."""
+
+import re
+from collections.abc import Collection, Mapping
+from xml.etree.ElementTree import Element, SubElement, tostring
+
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_INSTANT, _START_AND_END = "1", "2"  # QGIS's numbers for its temporal modes
+
+
+def qml(geometry_type: str, colors: Mapping[str, str], times: Collection[str]) -> str:
+    """The style of a layer with the field ``state`` and the date-time fields `times`."""
+    root = Element("qgis", version="3.22.0", styleCategories="Symbology|Temporal")
+    if "time" in times:
+        mode = _START_AND_END if "end_time" in times else _INSTANT
+        fields = {"startField": "time", "endField": "end_time" if "end_time" in times else ""}
+        SubElement(root, "temporal", fields, enabled="1", mode=mode, fixedDuration="0")
+    renderer = SubElement(root, "renderer-v2", type="categorizedSymbol", attr="state")
+    categories, symbols = SubElement(renderer, "categories"), SubElement(renderer, "symbols")
+    for number, (state, color) in enumerate(colors.items()):
+        name = _NOT_IN_XML.sub("\ufffd", state)
+        SubElement(
+            categories, "category", value=name, label=name, symbol=str(number), render="true"
+        )
+        symbols.append(_symbol(str(number), geometry_type, color))
+    return tostring(root, encoding="unicode")
+
+
+def _symbol(name: str, geometry_type: str, color: str) -> Element:
+    rgb = ",".join(map(str, bytes.fromhex(color[1:])))
+    if geometry_type.startswith("Point"):
+        kind, options = "marker", {"name": "circle", "size": "1.4", "outline_style": "no"}
+        options["color"] = f"{rgb},255"
+    elif geometry_type == "MultiLineString":
+        kind, options = "line", {"line_width": "0.4", "capstyle": "round", "joinstyle": "round"}
+        options["line_color"] = f"{rgb},255"
+    else:  # ellipses overlap, so they let what is under them show
+        kind, options = "fill", {"color": f"{rgb},40", "outline_width": "0.15"}
+        options["outline_color"] = f"{rgb},255"
+    symbol = Element("symbol", name=name, type=kind, alpha="1")
+    layer = SubElement(symbol, "layer", {"class": f"Simple{kind.title()}"}, enabled="1")
+    settings = SubElement(layer, "Option", type="Map")
+    for key, value in options.items():
+        SubElement(settings, "Option", name=key, type="QString", value=value)
+    return symbol
