@@ -23,12 +23,14 @@ _CLEARLY_BETTER = 0.2
 class Matching:
     """State k of the reference is state ``states[k]`` of the fit, and so for `mixtures`.
 
+    `agreement` is the likeness, from 0 to 1, of the rows of the least alike pair of states.
     `exchanged` says that states which the model treats differently have taken each other's rows,
     which no relabelling can mend.
     """
 
     states: list[int]
     mixtures: list[int]
+    agreement: float
     exchanged: bool
 
 
@@ -42,7 +44,8 @@ def match(structure: Structure, known: Array, reference: Decoding, own: Decoding
     mixtures = list(range(len(structure.chains)))
     if not any("mixture" in sentence for sentence in structure.model.constraints):
         mixtures = _best_order(_likeness(reference.memberships, own.memberships))
-    return Matching(states.tolist(), mixtures, bool(gain > _CLEARLY_BETTER))
+    agreement = float(likeness[:, states].diagonal().min())
+    return Matching(states.tolist(), mixtures, agreement, bool(gain > _CLEARLY_BETTER))
 
 
 def _likeness(first: Array, second: Array) -> Array:

@@ -120,7 +120,8 @@ class Collector:
         if not self._rivalled:
             return None
         return (
-            f"In {counted(self._rivalled, 'imputation')}, a higher optimum gave the states each "
-            "other's roles. The one with the usual roles was pooled. To say which state is which, "
-            "add a constraint such as 'step.mean[a] <= step.mean[b]'."
+            f"In {self._rivalled:,} of {counted(len(self._fitted), 'imputation')}, a higher optimum "
+            "divides the rows among the states in another way. It was passed over, so that each "
+            "state keeps one meaning. Look at gh.fit on a few single draws, and say which states "
+            "you mean with start= or with constraints."
         )

@@ -55,6 +55,14 @@ def stream_columns(model: Model) -> list[str]:
     return [column for name, each in model.streams.items() for column in each._columns(name)]
 
 
+def plain(table: pd.DataFrame) -> pd.DataFrame:
+    """A table whose columns are quick to reach: geometry and attributes slow every look-up."""
+    bare = pd.DataFrame(table)
+    interval = table.attrs.get("geohmm", {}).get("interval_seconds")
+    bare.attrs = {"geohmm": {"interval_seconds": interval}} if interval else {}
+    return bare
+
+
 def model_columns(model: Model, table: pd.DataFrame) -> list[str]:
     """The columns of a table on which its fit depends."""
     wanted = ["id", "segment", "padded", *stream_columns(model), *covariate_columns(model)]

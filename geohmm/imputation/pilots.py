@@ -13,7 +13,7 @@ from geohmm._errors import GeohmmError, collected_warnings
 from geohmm.fitting.covariate_table import covariate_columns
 from geohmm.fitting.rows import read_rows, settle
 from geohmm.fitting.setup import Setup
-from geohmm.imputation.inputs import Prepared, digest, model_columns
+from geohmm.imputation.inputs import Prepared, digest, model_columns, plain
 from geohmm.imputation.refitting import FIT_ERRORS, SAME_SCORE, Plan, as_task, score
 from geohmm.imputation.scheduling import Scheduler, constant, task
 from geohmm.imputation.tally import factor_columns
@@ -82,7 +82,7 @@ def warm_starts(
 ) -> Array:
     """Well-searched optima of the pilots, a row each. The first says which state is which."""
     plan = scheduler.share(Plan(setup, None, restarts, seed))
-    tables = {number: scheduler.share(table) for number, table in pilots.items()}
+    tables = {number: scheduler.share(plain(table)) for number, table in pilots.items()}
 
     def on_each(starts: list[Any], climbs: int | None) -> list[Any]:
         calls = [(t, each, climbs, n) for each in map(constant, starts) for n, t in tables.items()]

@@ -12,15 +12,22 @@ from geohmm._errors import GeohmmError, collected_warnings
 from geohmm.fitting import Fit
 from geohmm.fitting.estimates import Estimates
 from geohmm.fitting.estimation import fit_like
+from geohmm.fitting.objective import Objective
+from geohmm.fitting.optimiser import climb
 from geohmm.fitting.result import decode_table
+from geohmm.fitting.rows import Rows
 from geohmm.fitting.setup import Setup
+from geohmm.fitting.starts import Starts
 from geohmm.fitting.threads import serial_blas, single_threaded
 from geohmm.imputation import alignment
-from geohmm.imputation.inputs import Prepared, digest, model_columns, row_digest
+from geohmm.imputation.inputs import Prepared, digest, model_columns, plain, row_digest
 from geohmm.imputation.tally import table_arrays
 from geohmm.model.links import Array
 
 SAME_SCORE = 0.01
+_ROUGH = 2e-4
+# Optima count as having the same states if their agreement with the reference is this close.
+_LEEWAY = 0.1
 FIT_ERRORS = (GeohmmError, ArithmeticError, np.linalg.LinAlgError)
 _EXCHANGED = (
     "States that the model treats differently took each other's rows, so their parameters mean "
@@ -52,7 +59,7 @@ class Imputed:
     """What is kept of one imputation: plain text and arrays, or the reason for its `failure`.
 
     `rows` and `data` are digests of its ids and times, and of all that it was fitted to. `rivalled`
-    says that a higher optimum, with states in each other's roles, was passed over. `fitted` is by
+    says that a higher optimum, with other states, was passed over. `fitted` is by
     coefficient, term or animal; `by_row` is what `Tally` adds up, with the `labels` of its factors.
     """
 
@@ -70,7 +77,12 @@ class Imputed:
 @contextmanager
 def as_task() -> Iterator[list[str]]:
     """Keep a fit to its own thread, and gather its warnings."""
-    with single_threaded(), serial_blas, collected_warnings() as messages:
+    with (
+        single_threaded(),
+        serial_blas,
+        collected_warnings() as messages,
+        np.errstate(all="ignore"),
+    ):
         yield messages
 
 
@@ -84,7 +96,7 @@ def fit_imputation(plan: Plan, prepared: Prepared, number: int) -> Imputed:
     """Fit, align and decode one imputation. A fault of its own data is a result, not an error."""
     if prepared.problem is not None:
         return Imputed(prepared.problem)
-    table, model = prepared.table, plan.setup.structure.model
+    table, model = plain(prepared.table), plan.setup.structure.model
     digests = {"rows": row_digest(table), "data": digest(table, model_columns(model, table))}
     with as_task() as messages:
         try:
@@ -94,7 +106,7 @@ def fit_imputation(plan: Plan, prepared: Prepared, number: int) -> Imputed:
             return Imputed(str(error), digests["rows"], digests["data"])
     # What a fit says of boundaries, pooling says anew for all; the rest is passed on.
     said = [m for m in messages if "boundary" not in m and not m.startswith("Not converged")]
-    columns, labels = table_arrays(model, table)
+    columns, labels = table_arrays(model, prepared.table)
     return Imputed(
         None,
         digests["rows"],
@@ -109,24 +121,49 @@ def fit_imputation(plan: Plan, prepared: Prepared, number: int) -> Imputed:
 
 
 def _best_fit(plan: Plan, table: pd.DataFrame, number: int) -> tuple[Fit, alignment.Matching, bool]:
-    """The best sound optimum whose states are the reference's, and whether another is higher."""
-    fits = [plan.fit(table, start, 0, number) for start in plan.starts]
-    setup, rows = fits[0]._setup, fits[0]._rows()
+    """The best sound optimum with the reference's states, and whether another is higher.
+
+    An average over optima whose states are different behaviours would describe none of them.
+    """
+    first = plan.fit(table, plan.starts[0], 0, number)
+    setup, rows = first._setup, first._rows()
     reference = decode_table(setup, plan.starts[0], rows, table.index, False)
+    usable: dict[Fit, alignment.Matching] = {}
+    scores = []
 
-    def sound() -> Iterator[tuple[Fit, alignment.Matching]]:
-        for fit in sorted((each for each in fits if each.converged), key=score, reverse=True):
-            yield fit, alignment.match(setup.structure, rows.known, reference, fit._states)
+    def consider(fit: Fit) -> None:
+        if fit.converged:
+            scores.append(score(fit))
+            matching = alignment.match(setup.structure, rows.known, reference, fit._states)
+            usable.update({} if matching.exchanged else {fit: matching})
 
-    def best() -> tuple[Fit, alignment.Matching] | None:
-        return next((pair for pair in sound() if not pair[1].exchanged), None)
+    consider(first)
+    is_familiar = first in usable and usable[first].agreement > 1 - _LEEWAY
+    for start in _promising(first, rows, plan.starts[1:]) if is_familiar else plan.starts[1:]:
+        consider(plan.fit(table, start, 0, number))
+    if plan.restarts or (plan.restarts is None and not usable):
+        consider(plan.fit(table, plan.starts[0], plan.restarts, number))
+    if not usable:
+        raise GeohmmError(_EXCHANGED if scores else f"Not converged. {first.notes[0]}")
+    least = max(each.agreement for each in usable.values()) - _LEEWAY
+    best = max((fit for fit, each in usable.items() if each.agreement >= least), key=score)
+    return best, usable[best], max(scores) > score(best) + SAME_SCORE
 
-    if plan.restarts or (plan.restarts is None and best() is None):
-        fits.append(plan.fit(table, plan.starts[0], plan.restarts, number))
-    found, scores = best(), [score(each) for each in fits if each.converged]
-    if found is None:
-        raise GeohmmError(_EXCHANGED if scores else f"Not converged. {fits[-1].notes[0]}")
-    return *found, max(scores) > score(found[0]) + SAME_SCORE
+
+def _promising(fit: Fit, rows: Rows, starts: Array) -> Iterator[Array]:
+    """Where rough climbs end higher than a fit. They cost a quarter of what fits do."""
+    if not len(starts):
+        return
+    space = fit._setup.space
+    objective = Objective(space, rows)
+    revived, own = Starts(objective).revived, space.from_user(fit._values)
+    objective.likelihood.widen_dwell(own)
+    rival = objective(space.pull(own)).value
+    for start in starts:
+        free = space.nearest(revived(space.from_user(start)))
+        summit = climb(objective, free, _ROUGH, rival=rival)
+        if summit.value > rival + SAME_SCORE:
+            yield space.to_user(summit.free)
 
 
 def _aligned_arrays(

@@ -1,6 +1,6 @@
 """Row-by-row summaries over imputations, added up one imputation at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import geopandas as gpd
@@ -17,39 +17,37 @@ from geohmm.tracks import coordinates
 _COLUMN = "column:"
 
 
-def _plain_columns(table: pd.DataFrame) -> list[str]:
-    """The columns that may differ between imputations, and can be summarised."""
-    names = [name for name in table.columns[~table.columns.duplicated(False)] if name != "id"]
-    return [
-        name
-        for name in names
-        if isinstance(name, str)
-        and table[name].dtype.kind in "biufO"
-        and table[name].dtype.name != "geometry"
-        and (table[name].dtype != object or pd.api.types.infer_dtype(table[name]) != "mixed")
-    ]
+def _columns(model: Model, table: pd.DataFrame) -> Iterator[tuple[str, "pd.Series[Any]", bool]]:
+    """The columns that can be summarised, and whether each holds labels rather than amounts."""
+    coded = {name for name, where in covariate_columns(model).items() if is_coded(name, where)}
+    coded |= {name for name, each in model.streams.items() if each.support == "category"}
+    coded |= {"segment", model.known_states or "segment"}
+    bare = pd.DataFrame(table)
+    bare.attrs = {}
+    for (name, column), twice in zip(bare.items(), bare.columns.duplicated(False), strict=True):
+        kind = column.dtype.kind if column.dtype.name != "geometry" else "geometry"
+        is_mixed = column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed")
+        if isinstance(name, str) and name != "id" and kind in "biufO" and not (twice or is_mixed):
+            yield name, column, name in coded or kind in "bO"
 
 
 def factor_columns(model: Model, table: pd.DataFrame) -> list[str]:
     """The columns of labels, which have a commonest value rather than a mean."""
-    coded = {name for name, where in covariate_columns(model).items() if is_coded(name, where)}
-    coded |= {name for name, each in model.streams.items() if each.support == "category"}
-    coded |= {"segment", model.known_states or "segment"}
-    return [n for n in _plain_columns(table) if n in coded or table[n].dtype.kind in "bO"]
+    return [name for name, _, is_factor in _columns(model, table) if is_factor]
 
 
 def table_arrays(
     model: Model, table: pd.DataFrame
 ) -> tuple[dict[str, Array], dict[str, list[str]]]:
     """A table's positions and columns as arrays, and the labels for the codes of its factors."""
-    arrays, labels, factors = {}, {}, factor_columns(model, table)
-    for name in _plain_columns(table):
-        if name in factors:
-            codes, levels = pd.factorize(table[name])
+    arrays, labels = {}, {}
+    for name, column, is_factor in _columns(model, table):
+        if is_factor:
+            codes, levels = pd.factorize(column)
             labels[name] = [str(level) for level in levels]
             arrays[_COLUMN + name] = codes.astype(np.min_scalar_type(-1 - len(levels)))
         else:
-            arrays[_COLUMN + name] = table[name].to_numpy(float, na_value=np.nan)
+            arrays[_COLUMN + name] = column.to_numpy(float, na_value=np.nan)
     if isinstance(table, gpd.GeoDataFrame):
         arrays["positions"] = np.array(coordinates(table))
     return arrays, labels
