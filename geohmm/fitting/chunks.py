@@ -13,7 +13,7 @@ import numpy as np
 from geohmm.engine import densities, families
 from geohmm.engine.scratch import TILE
 from geohmm.fitting.rows import Rows
-from geohmm.model.design import Bearings, Design, distinct_rows
+from geohmm.model.design import Bearings, Design, distinct
 from geohmm.model.distribution import Parameters
 from geohmm.model.dwell import dwell_names
 from geohmm.model.links import HUGE, LINKS, Array
@@ -132,27 +132,31 @@ class _Builder:
         self._length = 0
         self._every_row = Table(np.arange(len(rows)), np.arange(len(rows)))
         self._tables: dict[frozenset[str], Table] = {}
-        self._matrices: dict[str, Array] = {}
+        self._matrices: dict[str, tuple[Array, Array]] = {}
         self._stored: dict[tuple[str, Table, float, bool], list[tuple[int, int]]] = {}
 
     def table(self, predictors: Iterable[Predictor]) -> Table:
         """The distinct rows of these predictors' covariates."""
-        return self._table_of([column for each in predictors for column in each.columns])
-
-    def _table_of(self, columns: Sequence[str]) -> Table:
-        key = frozenset(columns)
+        designs = {
+            each.design.key: each.design for each in predictors if each.design and each.columns
+        }
+        key = frozenset(designs)
         if key not in self._tables:
-            self._tables[key] = Table(*distinct_rows(self.rows.frame, sorted(key)))
+            indexes = [self._compressed(designs[name])[1] for name in sorted(key)]
+            self._tables[key] = Table(*distinct(indexes, len(self.rows)))
         return self._tables[key]
+
+    def _compressed(self, design: Design) -> tuple[Array, Array]:
+        if design.key not in self._matrices:
+            matrix, index = design.compressed(self.rows.frame)
+            self._matrices[design.key] = matrix @ design.whitening, index
+        return self._matrices[design.key]
 
     def _matrix(self, design: Design, table: Table) -> Array:
         if not design.columns:
             return np.ones((len(table.firsts), 1))
-        own = self._table_of(design.columns)
-        if design.key not in self._matrices:
-            matrix = design.matrix(self.rows.frame.iloc[own.firsts])
-            self._matrices[design.key] = matrix @ design.whitening
-        return self._matrices[design.key][own.index[table.firsts]]
+        matrix, index = self._compressed(design)
+        return matrix[index[table.firsts]]
 
     def slot(self, predictor: Predictor, table: Table, imaginary: bool = False) -> int:
         """Add a slot for a predictor (or a vector sum's second coordinate) on a table's rows."""

@@ -274,7 +274,7 @@ class Pass:
             viterbi.viterbi(
                 log_densities - log_densities.max(axis=0), np.log(self.transitions[mixture]),
                 self.chunk.index, np.log(self.initials[mixture]), self.chunk.bounds, edges,
-                np.log(hazard), np.log1p(-hazard), np.log(ages), np.empty(self.n_states + len(ages)),
-                trail, path,
+                np.log(hazard), np.log1p(-hazard), np.log(ages),
+                np.empty(self.n_states + len(ages)), trail, path,
             )  # fmt: skip
         return path

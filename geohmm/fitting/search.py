@@ -45,6 +45,7 @@ class Search:
             for b in other
         ]
         self._moves: list[Callable[[], Array]] = []
+        self._fresh_values: list[float] = []
 
     def attempt(self, engine: Array) -> bool:
         """Climb from the engine's coefficients; returns whether that found a better optimum."""
@@ -95,24 +96,30 @@ class Search:
         idle = done = 0
         while done < restarts if restarts is not None else idle < self._patience() or self._moves:
             done += 1
-            is_move = bool(self._moves and done % 3)
-            if is_move:
-                engine = self._moves.pop()()
-            elif self.is_sound and self._count > 2 and done % 2:
-                engine = self._split_and_merge()
-            else:
-                engine = self._fresh()
-            idle = 0 if self.attempt(engine) else idle + (not is_move)
+            turn = done % 5 if self.is_sound and self._count > 2 else 0
+            make = (
+                self._fresh,
+                self._split_and_merge,
+                self._fresh,
+                self._blurred,
+                self._split_and_merge,
+            )[turn]
+            is_listed = bool(self._moves and done % 3)
+            gained = self.attempt(self._moves.pop()() if is_listed else make())
+            idle = 0 if gained else idle + (not is_listed)
+            if make == self._fresh and not is_listed:
+                self._fresh_values.append(self.summits[-1].value)
             if restarts is None and done >= _MOST_CLIMBS:
                 break
 
-    def _patience(self) -> int:
-        """More climbs for more states, for a surface with many optima, and where they are cheap."""
-        usual = (0, 1, 4, 10, 12)[min(self._count, 4)] + 2 * max(self._count - 4, 0)
-        agreement = self.hits() / max(len(self.summits), 1)
-        rough = 1 if agreement > 0.6 else 2 if agreement > 0.2 else 3
+    def _patience(self) -> float:
+        """More climbs for more states, where fresh starts disagree, and where climbs are cheap."""
+        usual = (0, 1, 4, 8, 10)[min(self._count, 4)] + 2 * max(self._count - 4, 0)
+        best = self.best.value if self.best else math.inf
+        agreeing = sum(abs(value - best) < SAME for value in self._fresh_values)
+        rough = min(max(0.7 * len(self._fresh_values) / max(agreeing, 0.1), 1), 9)
         cheap = 2 if len(self.objective.rows) * self._count < _SMALL else 1
-        return min(usual * rough * cheap, 100)
+        return min(usual * rough * cheap, 150)
 
     def hits(self) -> int:
         """How many climbs reached the best value."""
@@ -132,17 +139,11 @@ class Search:
         return self.starts.from_weights(self.starts.partitions.random(self.rng))
 
     def _changes(self) -> list[Callable[[], Array]]:
-        """What to try from a new best optimum, last first."""
-        swaps = [self._unlike[k] for k in self.rng.permutation(len(self._unlike))[:30]]
+        """What to try from a new best optimum."""
+        swaps = [self._unlike[k] for k in self.rng.permutation(len(self._unlike))[:20]]
         moves = [lambda pair=pair: self._swap(*pair) for pair in swaps]
         chains = len(self.objective.structure.chains)
-        changes: list[Callable[[], Array]] = [*moves, *[self._regroup] * (15 * (chains - 1))]
-        revived = self.starts.revived(self._engine())
-        if not np.array_equal(revived, self._engine()):
-            changes += [lambda: self._shaken(revived)] * (self._count - 2) + [lambda: revived] * (
-                self._count > 2
-            )
-        return changes
+        return [*moves, *[self._regroup] * (15 * (chains - 1))]
 
     def _swap(self, a: int, b: int) -> Array:
         """Two states that the model treats differently exchange their rows."""
@@ -166,13 +167,12 @@ class Search:
         weights[split] -= weights[dropped]
         return self.starts.from_weights(weights)
 
-    def _shaken(self, engine: Array) -> Array:
-        """Rare transitions get another chance to be the ones that happen."""
-        shaken, structure = engine.copy(), self.objective.structure
-        for name in (name for each in structure.multinomials for name in each.free):
-            span = structure.predictors[name].span
-            shaken[span] = 0.7 * shaken[span] + self.rng.normal(size=span.stop - span.start)
-        return shaken
+    def _blurred(self) -> Array:
+        """Every state keeps most of its rows, and takes a share of a random partition."""
+        share, partitions = self.rng.uniform(0.1, 0.5), self.starts.partitions
+        return self.starts.from_weights(
+            (1 - share) * self._weights() + share * partitions.random(self.rng)
+        )
 
     def _regroup(self) -> Array:
         """The mixtures start from the transitions of randomly seeded groups of animals."""

@@ -1,6 +1,6 @@
 """Design matrices: a formula with the levels, knots and scaling that it learnt from a table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,17 +20,24 @@ _COLLINEAR = 1e-10
 _WIDE = 16
 
 
-def distinct_rows(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[Array, Array]:
+def distinct(columns: Iterable[Array], size: int) -> tuple[Array, Array]:
     """The positions of the first of each distinct row, and each row's number among those."""
-    index, count = np.zeros(len(frame), np.int64), 1
-    for name in columns:
-        codes, values = pd.factorize(frame[name].array, use_na_sentinel=False)
+    index, count = np.zeros(size, np.int64), 1
+    for column in columns:
+        if count == size:
+            break
+        codes, values = pd.factorize(column, use_na_sentinel=False)
         if count > 1:
             codes, values = pd.factorize(index * len(values) + codes)
         index, count = codes, len(values)
     firsts = np.empty(count, np.int64)
-    firsts[index[::-1]] = np.arange(len(frame) - 1, -1, -1)
+    firsts[index[::-1]] = np.arange(size - 1, -1, -1)
     return firsts, index
+
+
+def distinct_rows(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[Array, Array]:
+    """`distinct` for some columns of a frame."""
+    return distinct((frame[name].array for name in columns), len(frame))
 
 
 class Design:
@@ -56,6 +63,16 @@ class Design:
     def matrix(self, frame: pd.DataFrame) -> Array:
         """The columns on these rows, in the user's units."""
         return np.ones((len(frame), 1))
+
+    def compressed(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """The distinct rows of the matrix, and each row's position among them."""
+        firsts, index = distinct_rows(frame, self.columns)
+        matrix = self.matrix(frame.iloc[firsts] if len(firsts) < len(frame) else frame)
+        if len(self.names) > _WIDE:
+            return matrix, index
+        # A threshold such as I(distance > 2500) makes few rows of many.
+        firsts, merged = distinct(matrix.T, len(matrix))
+        return matrix[firsts], merged[index]
 
 
 INTERCEPT = Design("1", (), ["Intercept"])
@@ -168,9 +185,8 @@ class FormulaDesign(Design):
         """The distinct rows of the matrix and how often each occurs, a block of rows at a time."""
         span = max(_BLOCK_CELLS // len(self.names), 20_000)
         for start in range(0, len(frame), span):
-            block = frame.iloc[start : start + span]
-            firsts, index = distinct_rows(block, self.columns)
-            yield self.matrix(block.iloc[firsts]), np.bincount(index)
+            matrix, index = self.compressed(frame.iloc[start : start + span])
+            yield matrix, np.bincount(index)
 
     def _whiten(self, frame: pd.DataFrame) -> None:
         plain = np.setdiff1d(
