@@ -23,8 +23,8 @@ def greenness(centre: tuple[float, float], first_day: str, rng: Generator) -> xr
 
 
 def currents(centre: tuple[float, float], first_day: str, rng: Generator) -> xr.Dataset:
-    """Seventy daily layers of eddies in a weak eastward drift, in cells of 0.25 degrees."""
-    axes = _axes(pd.date_range(first_day, periods=70, freq="D"), centre, (15, 11), 0.25)
+    """Sixty daily layers of eddies in a weak eastward drift, in cells of 0.25 degrees."""
+    axes = _axes(pd.date_range(first_day, periods=60, freq="D"), centre, (17, 14), 0.25)
     shape = [len(values) for _, values, _ in axes.values()]
     # Water flows along the contours of a stream function. The rows run from north to south.
     southward, eastward = np.gradient(_smooth_noise(shape, (15, 5, 5), rng), axis=(1, 2))

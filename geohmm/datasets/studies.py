@@ -97,7 +97,7 @@ def turtles(seed: Any = 0) -> Study:
     >>> gh.datasets.turtles().error.column
     'lc'
     """
-    rng, centre = random_generator(seed), (-45.0, 31.0)
+    rng, centre = random_generator(seed), (-45.0, 29.0)
     sea = currents(centre, "2024-06-01", rng)
     covariates = {"current": Flow(sea.u, sea.v, method="linear")}
     push = "current_speed:current_alignment"
@@ -110,13 +110,16 @@ def turtles(seed: Any = 0) -> Study:
         "step.shape": [1.8, 4.0],
         "step.scale": [5_000, 15_000],
         f"step.scale[transit]:{push}": 0.7,
-        "angle.concentration": [0.8, 9.0],
-        "angle.mean[transit]:current_angle": 0.4,
+        "angle.concentration": [0.8, 6.0],
+        "angle.mean[transit]:current_angle": 0.6,
         "transition": [[0.92, 0.08], [0.07, 0.93]],
     }
     start = centre + rng.uniform(-1.5, 1.5, (5, 2)) - (3, 0)
     rows = _rows("turtle", 5, 200, "2024-06-01", "6h")
-    truth = _truth(model, parameters, covariates, rows, start, "EPSG:4326", rng)
+    # The turtles keep a degree inside the cube, which leaves room for the errors of their fixes.
+    inner = sea.isel(lat=slice(4, -4), lon=slice(4, -4))
+    felt = {"current": Flow(inner.u, inner.v, method="linear")}
+    truth = _truth(model, parameters, felt, rows, start, "EPSG:4326", rng)
     error, shares = ArgosClass("lc"), {"3": 3, "2": 4, "1": 5, "0": 2, "A": 3, "B": 3}
     tracks = observe(truth, interval="80min", irregular=True, error=error, classes=shares, seed=rng)
     about = "Simulated turtles with Argos tags, in simulated currents."
@@ -136,7 +139,7 @@ def grey_seals(seed: Any = 0) -> Study:
     ['haul_out', 'bank']
     """
     rng, crs = random_generator(seed), "EPSG:32630"
-    places = {"haul_out": (537_600.0, 6_254_500.0), "bank": (592_000.0, 6_281_000.0)}
+    places = {"haul_out": (657_600.0, 6_254_500.0), "bank": (712_000.0, 6_281_000.0)}
     covariates = {name: Center(place, crs=crs) for name, place in places.items()}
     far = {name: f"I({name}_distance > 5000)" for name in places}
     streams = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geohmm._errors import GeohmmError, listing
+from geohmm._errors import GeohmmError, listing, unknown
 from geohmm.fitting.estimation import complete_coefficients
 from geohmm.fitting.given_start import _sorted_out
 from geohmm.fitting.setup import Setup
@@ -64,6 +64,10 @@ def given_coefficients(
         if f"{name}:Intercept" in given:
             raise GeohmmError(f"parameters= sets both {name} and {name}:Intercept. Give only one.")
         given[f"{name}:Intercept"] = value
+    for term in (term for term in sds if by_position.keys() & set(structure.penalties[term])):
+        raise GeohmmError(
+            f"parameters= gives {term} both an sd and effects. Give one or the other."
+        )
     given = {structure.names[k]: 0.0 for term in sds for k in structure.penalties[term]} | given
     if fitted is not None:
         given = dict(zip(setup.names, fitted[setup.space.free], strict=True)) | given
@@ -89,6 +93,8 @@ def _spelt_out(structure: Structure, parameters: Mapping[str, Any]) -> Iterator[
     """The items of `parameters`, with matrices and mixture weights given entry by entry."""
     states, prefixes = structure.states, mixture_prefixes(len(structure.chains))
     matrices = [f"{prefix}transition" for prefix in prefixes]
+    names = [*structure.predictors, *(n for each in structure.multinomials for n in each.names)]
+    stems = dict.fromkeys(name.partition("[")[0] for name in names)
     for key, value in parameters.items():
         if key.removesuffix("s") in matrices:
             prefix, matrix = key.partition("transition")[0], _square(key, value, states)
@@ -100,6 +106,8 @@ def _spelt_out(structure: Structure, parameters: Mapping[str, Any]) -> Iterator[
             yield from ((prefix + key, value) for prefix in prefixes)
         elif key.removesuffix("s") == "transition":
             raise GeohmmError(f"Each mixture has a matrix of its own: give {listing(matrices)}.")
+        elif "[" not in key and key not in stems:
+            raise unknown("name", key, stems, "parameters=")
         else:
             yield key, value
 

@@ -12,7 +12,7 @@ import shapely
 from geohmm._errors import GeohmmError, counted, warn
 from geohmm.model.links import Array
 from geohmm.tracks import Surface, coordinates, step_geometry
-from geohmm.tracks.grid import MAX_GRID_ROWS, duration
+from geohmm.tracks.grid import MAX_GRID_ROWS, duration, spoken
 from geohmm.tracks.surface import as_crs
 
 DEFAULT_START_TIME = "2000-01-01"
@@ -68,6 +68,25 @@ def utc_time(name: str, value: Any) -> pd.Timestamp:
     return time.tz_localize("UTC") if time.tz is None else time.tz_convert("UTC")
 
 
+def positive_duration(interval: Any) -> int:
+    """An ``interval=`` argument in nanoseconds."""
+    length = duration(interval, "interval")
+    if not length:
+        raise GeohmmError("interval= must be longer than zero, as in interval='30min'.")
+    return length
+
+
+def check_interval(layout: Layout, fitted: pd.DataFrame | None) -> None:
+    """Refuse rows at another spacing than the fitted one, to which the parameters belong."""
+    asked, own = layout.interval_seconds, interval_of(fitted)
+    if asked and own and not np.isclose(asked, own):
+        raise GeohmmError(
+            f"The fit describes steps of {spoken(round(own * 1e9))}, not of "
+            f"{spoken(round(asked * 1e9))}. Simulate at its own interval; gh.observe then gives "
+            "fixes at any other."
+        )
+
+
 def interval_of(steps: pd.DataFrame | None) -> float | None:
     """The seconds between a table's rows, if it has times."""
     if steps is None or "time" not in steps or steps["time"].dtype.kind != "M":
@@ -85,12 +104,8 @@ def new_layout(
     names = [f"sim{k + 1:0{len(str(len(lengths)))}}" for k in range(len(lengths))]
     bounds, segment = np.cumsum([0, *lengths]), np.repeat(np.arange(len(lengths)), lengths)
     table = pd.DataFrame({"id": pd.Index(names).take(segment), "segment": segment})
-    seconds = own = interval_of(fitted)
-    if interval is not None:
-        seconds = duration(interval, "interval") / 1e9
-        if not seconds or (own and not np.isclose(seconds, own)):
-            reason = f"the fit describes steps of {own:g} s" if seconds else "it must be positive"
-            raise GeohmmError(f"interval={interval!r} cannot be used: {reason}.")
+    own = interval_of(fitted)
+    seconds = own if interval is None else positive_duration(interval) / 1e9
     if seconds is None:
         if start_time is not None:
             raise GeohmmError("start_time= needs the time between rows too, as in interval='1h'.")

@@ -14,9 +14,9 @@ from geohmm._errors import GeohmmError, unknown
 from geohmm.covariates.features import part_way
 from geohmm.imputation import ArgosClass, ErrorEllipse, ErrorSD
 from geohmm.model.links import Array
-from geohmm.simulation.layout import has_points, layout_like, random_generator
+from geohmm.simulation.layout import has_points, layout_like, positive_duration, random_generator
 from geohmm.tracks import Surface, coordinates
-from geohmm.tracks.grid import MAX_GRID_ROWS, duration
+from geohmm.tracks.grid import MAX_GRID_ROWS
 from geohmm.tracks.positions import points
 from geohmm.tracks.times import nanoseconds, utc
 
@@ -128,10 +128,7 @@ def _spacing(interval: Any, irregular: bool, own_seconds: float | None) -> int |
     """Nanoseconds between fixes; None where they are the rows themselves."""
     if interval is None:
         return round(own_seconds * _SECOND) if irregular and own_seconds else None
-    spacing = duration(interval, "interval")
-    if not spacing:
-        raise GeohmmError("interval= must be longer than zero, as in interval='30min'.")
-    return spacing
+    return positive_duration(interval)
 
 
 def _schedule(

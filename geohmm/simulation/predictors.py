@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,7 +92,7 @@ class Predictors:
     ) -> None:
         self.structure, self._levels = coefficients.setup.structure, coefficients.setup.levels
         self._frame, self._awaited, self.size = frame, set(awaited), len(frame) * count
-        self._known = {name: column.array for name, column in frame.items()}
+        self._known = {name: column.values for name, column in frame.items()}
         self._values = coefficients.draw(rng, count)
         self.effects: dict[str, list[Effect]] = {name: [] for name in self.structure.predictors}
         for each, term in _random_terms(self.structure.predictors.values()):
@@ -158,14 +159,19 @@ class Predictors:
             each = self.structure.predictors[name]
             assert each.design is not None
             if each.design not in matrices:
-                frame = {column: self.column(column, rows, columns) for column in each.columns}
-                matrices[each.design] = each.design.matrix(pd.DataFrame(frame, copy=False))
+                matrices[each.design] = each.design.matrix(self._table(each.columns, rows, columns))
             values = self._values[rows // len(self._frame), each.span]
             linear[name] = each.offset + (matrices[each.design] * values).sum(axis=1)
             for effect in self.effects[name]:
                 slope = np.asarray(self.column(effect.slope, rows, columns)) if effect.slope else 1
                 linear[name] += effect.values[rows] * slope
         return linear
+
+    def _table(self, names: tuple[str, ...], rows: Array, columns: Mapping[str, Any]) -> Any:
+        values = [self.column(name, rows, columns) for name in names]
+        if all(each.dtype == np.float64 for each in values):  # ten times quicker to build
+            return pd.DataFrame(np.column_stack(values), columns=_labels(names), copy=False)
+        return pd.DataFrame(dict(zip(names, values, strict=True)), copy=False)
 
     def column(self, name: str, rows: Array, columns: Mapping[str, Any]) -> Any:
         """One covariate on some rows, as the designs take it."""
@@ -181,6 +187,11 @@ class Predictors:
         if self._levels.get(name) is None and getattr(values, "dtype", None) == np.float64:
             return values
         return as_covariate(name, pd.Series(values), self._levels)
+
+
+@lru_cache(maxsize=64)
+def _labels(names: tuple[str, ...]) -> "pd.Index":
+    return pd.Index(names, dtype=object)
 
 
 def _random_terms(predictors: Iterable[Predictor]) -> Iterator[tuple[Predictor, PenalisedTerm]]:

@@ -78,7 +78,8 @@ def survey(model: Model, layout: Layout, covariates: Any) -> Surroundings:
     for column in awaited:
         if column not in (*simulated, *added, *(["heading"] if moves(model) else [])):
             raise _lacking(column, needed[column], [*table, *added, *simulated])
-    replayed = [c for c in needed if c in given and c not in _LABELS and has_points(layout.table)]
+    placed = needed if has_points(layout.table) else angle_columns(model)
+    replayed = [c for c in needed if c in given and c in placed and c not in _LABELS]
     kept = _kept(table, given, needed, sources)
     return Surroundings(table, units, following, awaited, replayed if moves(model) else [], kept)
 

@@ -7,7 +7,7 @@ import pandas as pd
 from geohmm._errors import GeohmmError
 from geohmm.fitting.reporting import Result
 from geohmm.model import Model
-from geohmm.simulation.layout import layout_like, new_layout, random_generator
+from geohmm.simulation.layout import check_interval, layout_like, new_layout, random_generator
 from geohmm.simulation.simulator import Simulator
 
 
@@ -99,6 +99,7 @@ def simulate(
         )
     else:
         layout = layout_like(fitted if like is None else like)
+    check_interval(layout, fitted)
     simulator = Simulator(
         source,
         layout,

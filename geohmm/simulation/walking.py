@@ -130,7 +130,8 @@ class Walk:
         return self
 
     def _all_at_once(self) -> None:
-        rows, columns, order = np.arange(len(self.path)), {}, drawing_order(self._structure)
+        rows, order = np.arange(len(self.path)), drawing_order(self._structure)
+        columns: dict[str, Any] = {}
         self.states.begin(self._firsts, {})
         self.path = self.states.advance(rows, self.segments, {})
         for stream in order:
@@ -235,9 +236,9 @@ class Walk:
     def _on_leaving(self, rows: Array, visit: Visit, drawn: Mapping[str, Array]) -> dict[str, Any]:
         """The covariates that depend on the streams drawn so far; the others count as missing."""
         heading = wrap_angle(self.facing[rows] + drawn.get("angle", np.nan))
-        heading[np.broadcast_to(drawn.get("step", 1.0), len(rows)) == 0] = np.nan
+        shown = np.where(self._goes_on[rows] & (drawn.get("step", 1.0) > 0), heading, np.nan)
         streams = labelled(self._order, drawn, len(rows))
-        return {**visit.leave(heading, streams), "heading": heading}
+        return {**visit.leave(shown, streams), "heading": heading}
 
     def _stuck(self, row: int, reasons: list[str]) -> GeohmmError:
         animal = self.scene.layout.table["id"].iloc[row % len(self.scene.layout.table)]
