@@ -19,7 +19,7 @@ BLOCK = 128
 
 
 @reduction
-def _age(before: Floats, hazard: Floats, entering: float, factor: float, after: Floats) -> float:
+def age(before: Floats, hazard: Floats, entering: float, factor: float, after: Floats) -> float:
     """Move one state's sub-states on by a step; returns their total before `factor`."""
     last = len(before) - 1
     total, older = entering, after[1:]
@@ -51,7 +51,7 @@ def _advance(
         entering, low, high = 0.0, edges[j], edges[j + 1]
         for i in range(n):
             entering += leaving[i] * transitions[i * n + j]
-        predicted[j] = _age(before[low:high], hazard[low:], entering, densities[j], after[low:])
+        predicted[j] = age(before[low:high], hazard[low:], entering, densities[j], after[low:])
         total += predicted[j] * densities[j]
     scale = 1.0 / total
     for r in range(len(after)):

@@ -37,9 +37,13 @@ def curvature_at(objective: Objective, free: Array) -> Curvature:
     least = np.where(objective.is_penalised, _FLAT * 1e-4, _FLAT)  # a prior identifies
     floor = _LOST * complete + np.diag(least + _ROUNDING * np.abs(complete.diagonal()))
     face = linalg.null_space(normals, rcond=1e-9) if len(normals) else None
-    if not np.isfinite(observed).all() or not len(free) or (face is not None and not face.size):
+    if (
+        not np.isfinite(observed + floor).all()
+        or not len(free)
+        or (face is not None and not face.size)
+    ):
         flat = np.eye(len(free))[:, : 0 if face is not None else None]
-        return Curvature(np.zeros_like(floor), flat, None, floor, active)
+        return Curvature(np.zeros_like(floor), flat, None, np.eye(len(free)), active)
     pair = (observed, floor) if face is None else (face.T @ observed @ face, face.T @ floor @ face)
     try:
         values, vectors = linalg.eigh(*pair)

@@ -58,13 +58,13 @@ def _sorted_out(
     stems = dict.fromkeys(name.partition("[")[0] for name in names if "->" not in name)
     parameters, coefficients = {}, {}
     for key, value in _by_state(start, stems, structure.states):
+        if name_key(key) not in by_key and name_key(key) not in positions:
+            raise unknown("name", key, [*stems, *by_key.values(), *structure.names], "start=")
         if not isinstance(value, int | float | np.number) or not np.isfinite(value):
             raise GeohmmError(f"start= needs a finite number for {key!r}, not {value!r}.")
         if name_key(key) in positions:
             coefficients[positions[name_key(key)]] = float(value)
             continue
-        if name_key(key) not in by_key:
-            raise unknown("name", key, [*stems, *by_key.values(), *structure.names], "start=")
         name = by_key[name_key(key)]
         link = structure.predictors[name].link if name in structure.predictors else None
         if link and link.name != "angle" and not link.low <= value <= link.high:
@@ -96,7 +96,7 @@ def _matching_partition(starts: Starts, parameters: Mapping[str, float]) -> Arra
     """The plainest partition, in the order of the first parameter that is given for all states."""
     weights, states = starts.partitions.first(), starts.structure.states
     for stream in starts.structure.streams:
-        for key in stream.links:
+        for key in (key for key, link in stream.links.items() if link.name != "angle"):
             given = [parameters.get(parameter_name(stream.name, key, s)) for s in states]
             if None not in given and len(set(given)) > 1:
                 guesses = [starts.guesses(stream, own).get(key, 0.0) for own in weights]

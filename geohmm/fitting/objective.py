@@ -70,6 +70,8 @@ class Objective:
 
 def _is_firm(observed: Array, complete: Array) -> bool:
     """Whether every direction's curvature is far above the error of one-sided differences."""
-    sizes = np.sqrt(complete.diagonal() + 1e-3)
+    if not np.isfinite(observed + complete).all():
+        return False
+    sizes = np.sqrt(np.abs(complete.diagonal()) + 1e-3)
     weak = np.diag(complete.diagonal() < 1e-3)  # on a boundary, whatever the precision
     return bool(np.linalg.eigvalsh(observed / np.outer(sizes, sizes) + weak).min(initial=1) > 3e-4)

@@ -273,8 +273,7 @@ class Pass:
         with np.errstate(divide="ignore"):
             viterbi.viterbi(
                 log_densities - log_densities.max(axis=0), np.log(self.transitions[mixture]),
-                self.chunk.index, np.log(self.initials[mixture]), self.chunk.bounds, edges,
-                np.log(hazard), np.log1p(-hazard), np.log(ages),
-                np.empty(self.n_states + len(ages)), trail, path,
+                self.chunk.index, self.initials[mixture], self.chunk.bounds, edges, hazard, ages,
+                np.empty((viterbi.WORK_ROWS, len(ages))), trail, path,
             )  # fmt: skip
         return path

@@ -16,7 +16,7 @@ from geohmm.model.links import Array
 
 SAME = 0.01  # optima whose values are this close count as one
 _LOOSE = 1e-3
-_MOST_ITERATIONS = 250
+_USUAL_ITERATIONS, _MOST_ITERATIONS = 50, 200
 _MOST_CLIMBS = 600
 _SMALL = 6000  # rows times states
 
@@ -51,7 +51,10 @@ class Search:
         """Climb from the engine's coefficients; returns whether that found a better optimum."""
         rival = self.best.value if self.best and self.is_sound else -math.inf
         free = self.objective.space.nearest(engine)
-        summit = climb(self.objective, free, _LOOSE, _MOST_ITERATIONS, rival)
+        summit = climb(self.objective, free, _LOOSE, _USUAL_ITERATIONS, rival)
+        # A collapsing state would climb for ever.
+        if summit.iterations >= _USUAL_ITERATIONS and not self._faults(summit)[0]:
+            summit = climb(self.objective, summit.free, _LOOSE, _MOST_ITERATIONS, rival)
         self.summits.append(summit)
         self.tick()
         if summit.value <= rival or summit.value == -math.inf:
@@ -59,8 +62,8 @@ class Search:
         if summit.value < rival + SAME:
             self.best = summit
             return False
-        posterior = self.objective.posterior(summit.free)
-        is_sound = not faults(self.objective, summit.free, posterior)
+        found, posterior = self._faults(summit)
+        is_sound = not found
         if not is_sound:
             self.summits[-1] = Summit(summit.free, -math.inf, False)
             if self.best and (self.is_sound or summit.value < self.best.value):
@@ -68,6 +71,10 @@ class Search:
         self.best, self.is_sound, self._posterior = summit, is_sound, posterior
         self._moves = self._changes() if is_sound else []
         return is_sound
+
+    def _faults(self, summit: Summit) -> tuple[list[str], Array]:
+        posterior = self.objective.posterior(summit.free)
+        return faults(self.objective, summit.free, posterior), posterior
 
     def plainest_start(self) -> Array:
         """The plainest partitions, handed to unlike states in the way that starts highest."""
