@@ -15,6 +15,8 @@ from geohmm.covariates.evaluation import CORE_COLUMNS
 from geohmm.fitting import fit
 from geohmm.fitting.rows import check_table
 from geohmm.fitting.setup import set_up
+from geohmm.imputation import fit_ctcrw, fit_imputations
+from geohmm.imputation.layout import constant_columns
 from geohmm.tracks import read_fixes
 from geohmm.tracks.grid import duration
 
@@ -92,8 +94,6 @@ def _check_columns(study: Study, fixes: Any, covariates: Mapping[str, Any]) -> N
 
     check(fixes.columns)
     if study.imputation is not None:
-        from geohmm.imputation.layout import constant_columns
-
         try:
             flags = ["on_land"] if "land" in study.imputation.drawing else []
             check([*constant_columns(fixes, set()), *flags])
@@ -121,8 +121,6 @@ def _fit_directly(study: Study, fixes: Any, covariates: Mapping[str, Any], only_
 def _fit_imputations(
     study: Study, plan: Imputation, fixes: Any, covariates: Mapping[str, Any], only_check: bool
 ) -> Any:
-    from geohmm.imputation import fit_ctcrw, fit_imputations
-
     smoother = fit_ctcrw(fixes, **plan.smoothing)
     say(repr(smoother))
     draws = smoother.draw(**plan.drawing, **study.grid)

@@ -27,6 +27,7 @@ from geohmm.cli.settings import (
 from geohmm.cli.sources import covariate, error_model, located
 from geohmm.cli.study import Imputation, Output, Study, outputs_of
 from geohmm.covariates import as_sources
+from geohmm.imputation import LandMask
 from geohmm.model import Model
 
 VERSION = 1
@@ -143,8 +144,6 @@ def _imputation(contents: dict[str, Any], locations: Locations) -> Imputation | 
         if "checkpoint" in given:
             pooling["checkpoint"] = _checkpoint(locations.path(given.pop("checkpoint")))
         if "land" in given:
-            from geohmm.imputation import LandMask
-
             given["land"] = LandMask(locations.input(given["land"]))
         elif given.get("avoid_land"):
             raise GeohmmError("'avoid_land' needs 'land': the path of polygons or of a raster.")

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -69,7 +68,7 @@ def to_arrow(column: "pd.Series[Any]") -> Any:
 def as_text(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """Each value as it prints; missing ones stay missing."""
     texts = [str(value).encode(errors="backslashreplace").decode() for value in column]
-    return pd.Series(np.where(column.isna(), None, np.array(texts, object)), column.index, "string")
+    return pd.Series(texts, column.index, "string").mask(column.isna().to_numpy())
 
 
 def plain_table(frame: pd.DataFrame, notes: list[str]) -> pa.Table:

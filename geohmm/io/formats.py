@@ -86,6 +86,9 @@ def write_geojson(path: Path, layer: Layer, notes: list[str]) -> None:
         if pa.types.is_floating(column.type) and pc.any(pc.is_inf(column)).as_py():
             notes.append(f"JSON has no infinity, so such values of {name!r} were left empty.")
             table = table.set_column(k, name, pc.if_else(pc.is_inf(column), None, column))
+    if "OGC_FID" in table.column_names:  # GDAL would take it out of the properties
+        table = table.rename_columns({"OGC_FID": free_name("OGC_FID", table.column_names)})
+        notes.append("GDAL keeps the name 'OGC_FID' for itself, so that column got a number.")
     options = {"RFC7946": "YES", "AUTODETECT_JSON_STRINGS": "NO"}
     _write_with_gdal(path, layer, table, "GeoJSON", layer_options=options)
 

@@ -16,6 +16,7 @@ from geohmm.fitting.reporting import Result
 from geohmm.fitting.result import Fit, Outcome
 from geohmm.fitting.setup import Setup, set_up
 from geohmm.fitting.threads import serial_blas
+from geohmm.imputation import PooledFit
 from geohmm.io.archive import Parts, damage_reported, damaged, read_archive, write_archive
 from geohmm.io.atomic import replacing
 from geohmm.model import Model
@@ -105,9 +106,7 @@ def _fit(parts: Parts) -> Fit:
     return Fit(setup, estimates.values, steps, outcome, estimates)
 
 
-def _pooled(parts: Parts) -> Result:
-    from geohmm.imputation.pooled import PooledFit  # here, to spare a plain fit the import
-
+def _pooled(parts: Parts) -> PooledFit:
     record, arrays, steps = parts.record, parts.arrays, parts.tables["steps"]
     setup = _setup(parts, parts.tables["reference"])
     pooled, size, states = len(record["numbers"]), len(record["names"]), len(setup.structure.states)

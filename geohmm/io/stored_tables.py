@@ -68,7 +68,7 @@ def _storable_index(index: "pd.Index[Any]", notes: list[str]) -> "pd.Index[Any]"
 
 
 def _storable_attrs(attrs: Mapping[Any, Any], notes: list[str]) -> dict[str, Any]:
-    kept = {}
+    kept: dict[str, Any] = {}
     for key, value in attrs.items():
         try:
             kept |= json.loads(json.dumps({key: value}))

@@ -1,0 +1,90 @@
+"""Exported files in real QGIS, offscreen."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+import geohmm as gh
+
+QGIS_PYTHON = os.environ.get("GEOHMM_QGIS_PYTHON", "/usr/bin/python3")
+ODD_NAMES = ['<b a="1">&amp;', "it's 50% é\n2"]
+
+
+@pytest.fixture(scope="module")
+def qgis():
+    """A function from GeoPackages to what QGIS makes of them."""
+    finding = [QGIS_PYTHON, "-I", "-c", "import qgis"]
+    if not os.path.exists(QGIS_PYTHON) or subprocess.run(finding, capture_output=True).returncode:
+        reason = "QGIS is absent: install Debian's python3-qgis, or set GEOHMM_QGIS_PYTHON"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+    def probe(*paths):
+        home = str(paths[0].parent)
+        # Nothing is inherited, as our own GDAL and PROJ settings would mislead QGIS's.
+        environment = {"QT_QPA_PLATFORM": "offscreen", "HOME": home, "XDG_RUNTIME_DIR": home}
+        environment |= {"TZ": "Africa/Nairobi", "LANG": "C.UTF-8", "PATH": os.defpath}
+        command = [QGIS_PYTHON, Path(__file__).with_name("qgis_probe.py"), *paths]
+        run = subprocess.run(command, capture_output=True, text=True, env=environment)
+        assert run.stdout, run.stderr
+        found = json.loads(run.stdout)
+        # QGIS says this of any layer in NAD27, as the turtle's are, if it lacks a datum grid.
+        assert [text for text in found["messages"] if "non-preferred coordinate" not in text] == []
+        return [found["files"][str(path)] for path in paths]
+
+    return probe
+
+
+def assert_styled(layer, states):
+    colors = gh.plot.state_colors(states)
+    assert (layer["renderer"], layer["attribute"]) == ("categorizedSymbol", "state")
+    assert list(layer["legend"].items()) == list(colors.items())
+    pixels = np.round(imread(layer["image"])[..., :3] * 255)
+    for color in colors.values():
+        # Thin lines are blended with the white behind them, which keeps their hue.
+        ink, own = 255 - pixels, 255.0 - np.array(list(bytes.fromhex(color[1:])))
+        strength = ink @ own / (own @ own)
+        matches = (strength > 0.4) & (np.abs(ink - strength[..., None] * own).max(axis=-1) < 6)
+        assert matches.sum() > 50
+
+
+def assert_opens(layers, result, crs):
+    rows, states = result.annotate(), result.model.states
+    assert all(layer["valid"] for layer in layers.values())
+    changes = (rows["state"] != rows["state"].shift()) | (rows["segment"].diff() != 0)
+    counts = {"fixes": len(rows), "steps": rows["step"].count(), "bouts": changes.sum()}
+    counts |= {"ellipses": len(rows)} if isinstance(result, gh.PooledFit) else {}
+    for name, count in counts.items():
+        assert (layers[name]["count"], layers[name]["crs"]) == (count, crs)
+        assert pd.Timestamp(layers[name]["first_time"], tz="UTC") == rows["time"][0]
+        assert_styled(layers[name], states)
+    assert layers["coefficients"]["count"] == result.n_parameters
+    assert layers["activity_budget"]["count"] == len(states)
+    early = (rows["time"] <= rows["time"][0] + pd.Timedelta("4.5h")).sum()
+    assert layers["fixes"]["in_first_hours"] == layers["steps"]["in_first_hours"] == early
+
+
+def test_the_elephant_and_the_turtle(qgis, shared, two_states, tmp_path):
+    herd = gh.read_tracks(shared / "data" / "elephants_movebank.csv.gz", quiet=True)
+    elephant = gh.fit(two_states, gh.prepare(herd.get_trajectory("Salif Keita")), restarts=0)
+    tracks = gh.read_tracks(shared / "data" / "turtle.csv", crs=26718, quiet=True)
+    draws = gh.fit_ctcrw(tracks, error=gh.ArgosClass("lc")).draw(5, "2h")
+    turtle = gh.fit_imputations(two_states, draws)
+    paths = gh.export(elephant, tmp_path / "elephant.gpkg"), gh.export(turtle, tmp_path / "t.gpkg")
+    first, second = qgis(*paths)
+    assert_opens(first, elephant, "EPSG:4326")
+    assert_opens(second, turtle, "EPSG:26718")
+
+
+def test_odd_names_stay_text_in_the_legend(qgis, fitted, tmp_path):
+    rows = fitted.annotate().drop(columns="time").assign(geom=1, fid=2)
+    rows["state"] = rows["state"].cat.rename_categories(ODD_NAMES)
+    (layers,) = qgis(gh.export(rows, tmp_path / "odd.gpkg"))
+    for name in ("fixes", "steps", "bouts"):
+        assert_styled(layers[name], ODD_NAMES)
+        assert "first_time" not in layers[name]
