@@ -5,8 +5,58 @@ subpackages are internal. Names load on first use, which keeps ``import geohmm``
 """
 
 from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 from geohmm._errors import GeohmmError, GeohmmWarning
+
+if TYPE_CHECKING:  # for editors and type checkers; `__getattr__` loads the same names
+    from geohmm import datasets, plot
+    from geohmm.covariates import (
+        Center,
+        Direction,
+        Flow,
+        Raster,
+        Sensor,
+        Time,
+        Vector,
+        prepare,
+        sample,
+    )
+    from geohmm.fitting import Fit, compare, evaluate, fit
+    from geohmm.imputation import (
+        ArgosClass,
+        Draws,
+        ErrorEllipse,
+        ErrorSD,
+        PooledFit,
+        Smoother,
+        fit_ctcrw,
+        fit_imputations,
+        speed_filter,
+    )
+    from geohmm.io import export, load, report, save, to_trajectories
+    from geohmm.model import (
+        Bernoulli,
+        Beta,
+        Binomial,
+        Categorical,
+        Distribution,
+        Exponential,
+        Gamma,
+        Logistic,
+        LogNormal,
+        Model,
+        MultivariateNormal,
+        NegativeBinomial,
+        Normal,
+        Poisson,
+        StudentT,
+        VonMises,
+        Weibull,
+        WrappedCauchy,
+    )
+    from geohmm.simulation import observe, predictive_check, simulate, state_map
+    from geohmm.tracks import read_tracks
 
 __version__ = "0.1.0"
 
@@ -25,7 +75,16 @@ _NAMES_BY_LAYER = {
 _LAYER = {name: layer for layer, names in _NAMES_BY_LAYER.items() for name in names.split()}
 _MODULES = ("datasets", "plot")
 
-__all__ = ["GeohmmError", "GeohmmWarning", *_LAYER, *_MODULES]
+__all__ = [
+    "ArgosClass", "Bernoulli", "Beta", "Binomial", "Categorical", "Center", "Direction",
+    "Distribution", "Draws", "ErrorEllipse", "ErrorSD", "Exponential", "Fit", "Flow", "Gamma",
+    "GeohmmError", "GeohmmWarning", "LogNormal", "Logistic", "Model", "MultivariateNormal",
+    "NegativeBinomial", "Normal", "Poisson", "PooledFit", "Raster", "Sensor", "Smoother",
+    "StudentT", "Time", "Vector", "VonMises", "Weibull", "WrappedCauchy", "compare", "datasets",
+    "evaluate", "export", "fit", "fit_ctcrw", "fit_imputations", "load", "observe", "plot",
+    "predictive_check", "prepare", "read_tracks", "report", "sample", "save", "simulate",
+    "speed_filter", "state_map", "to_trajectories",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> object:

@@ -143,7 +143,8 @@ class _Builder:
         key = frozenset(designs)
         if key not in self._tables:
             indexes = [self._compressed(designs[name])[1] for name in sorted(key)]
-            self._tables[key] = Table(*distinct(indexes, len(self.rows)))
+            table = Table(*distinct(indexes, len(self.rows)))
+            self._tables[key] = self._every_row if len(table.firsts) == len(self.rows) else table
         return self._tables[key]
 
     def _compressed(self, design: Design) -> tuple[Array, Array]:

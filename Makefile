@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint benchmark wheel-check oldest
+
+demo: $(VENV)/installed
+	$(BIN)/geohmm demo
+
+test: $(VENV)/installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/installed-benchmark
+	$(BIN)/python -m benchmarks
+
+# Builds a wheel, installs it in a new environment and runs the demo outside the checkout.
+wheel-check: $(VENV)/installed-test
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(BIN)/python -m build --outdir "$$folder" .; \
+	$(PYTHON) -m venv "$$folder/env"; \
+	"$$folder/env/bin/pip" install --quiet "$$folder"/*.whl; \
+	cd "$$folder"; env/bin/geohmm demo; test -s *.gpkg
+
+# Runs the tests on the lower version bounds of pyproject.toml.
+oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	sed -n 's/^    "\([A-Za-z0-9-]*\)[^>]*>=\(.*\)",$$/\1==\2/p' pyproject.toml > $(VENV)-oldest/pins
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/pins --editable '.[test]'
+	$(VENV)-oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

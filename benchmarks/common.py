@@ -1,0 +1,61 @@
+"""What the benchmarks share. Each has ``run(quick)``, which returns lines of Markdown."""
+
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import geohmm as gh
+
+ROOT = Path(__file__).resolve().parents[1]
+NAMES = (
+    "gradients",
+    "fits",
+    "gaussian",
+    "scale",
+    "waiting",
+    "sampling",
+    "imputation_scaling",
+    "paper",
+    "coverage",
+)
+
+
+def shared_folder() -> Path:
+    """The folder of field data and peer results."""
+    folder = Path(os.environ.get("GEOHMM_SHARED", ROOT.parent / "shared"))
+    if not (folder / "reference").is_dir():
+        raise SystemExit("This benchmark needs the field data: set GEOHMM_SHARED to their folder.")
+    return folder
+
+
+def reference_case(name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A peer's stored result, with its table."""
+    folder = shared_folder() / "reference"
+    case = json.loads((folder / f"{name}.json").read_text())
+    return pd.read_csv(folder / case["table"]), case
+
+
+def timed(
+    work: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.process_time
+) -> tuple[float, Any]:
+    """The median seconds of some work, by default in processor time, and its last result."""
+    seconds = []
+    for _ in range(repeats):
+        start = clock()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gh.GeohmmWarning)
+            result = work()
+        seconds.append(clock() - start)
+    return sorted(seconds)[len(seconds) // 2], result
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    """A table, and the blank line after it."""
+    lines = [header, ["---"] * len(header), *rows]
+    return [*(f"| {' | '.join(map(str, line))} |" for line in lines), ""]
