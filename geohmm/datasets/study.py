@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
 import geopandas as gpd
@@ -31,24 +30,20 @@ class Study:
     truth
         The steps table that the tags observed, with the true ``state``.
     parameters
-        The true values, in the form that `simulate` and ``fit(start=)`` name them.
+        The true values, as `simulate` takes them.
     layers
         The data behind the covariates, by name, for maps: cubes, centres and sensor records.
     """
 
     description: str
     tracks: gpd.GeoDataFrame
-    covariates: dict[str, Any]
+    covariates: Mapping[str, Any]
     model: Model
     interval: str
     error: Any
     truth: gpd.GeoDataFrame
     parameters: Mapping[str, Any]
     layers: Mapping[str, Any]
-
-    def __post_init__(self) -> None:
-        for name in ("parameters", "layers"):
-            object.__setattr__(self, name, MappingProxyType(dict(getattr(self, name))))
 
     def __repr__(self) -> str:
         sizes = f"{len(self.tracks):,} fixes of {self.tracks['id'].nunique()} animals"

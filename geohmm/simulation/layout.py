@@ -140,12 +140,11 @@ def layout_like(table: Any) -> Layout:
     rows = table.iloc[np.argsort(_runs(table), kind="stable")].reset_index(drop=True)
     segment = _runs(rows)
     rows = rows.assign(id=rows.get("id", "sim1"), segment=segment)
-    if "time" in rows:
-        if rows["time"].dtype.kind == "M":
-            rows["time"] = pd.to_datetime(rows["time"], utc=True)
-        if rows["time"].dtype.kind == "O" or not _increases(rows["time"], segment):
+    if "time" in rows and rows["time"].dtype.kind in "MO":
+        rows["time"] = pd.to_datetime(rows["time"], utc=True, format="ISO8601", errors="coerce")
+        if rows["time"].hasnans or not _increases(rows["time"], segment):
             raise GeohmmError(
-                "The times of like= must be datetimes that increase within each animal. Convert "
+                "The table's times must be datetimes that increase within each animal. Convert "
                 "them with pandas.to_datetime and sort the table, or pass it through gh.prepare."
             )
     return Layout(rows, np.cumsum([0, *np.bincount(segment)]), interval_of(rows), new=False)

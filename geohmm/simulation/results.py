@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geohmm._errors import GeohmmError, counted, warn
+from geohmm._errors import GeohmmError, counted, listing, warn
 from geohmm.covariates.evaluation import from_function, naming
 from geohmm.model.links import Array
 from geohmm.simulation.surroundings import add_covariates
@@ -22,10 +22,16 @@ def as_tables(walk: Walk) -> list[pd.DataFrame]:
     columns = _columns(walk)
     spans = [slice(first, first + size) for first in range(0, len(walk.path), size)]
     tables = [_table(walk, columns, span) for span in spans]
-    if walk.moves:
-        add_covariates(tables, around.following)
-    else:
-        _add_functions(walk, tables)
+    try:
+        if walk.moves:
+            add_covariates(tables, around.following)
+        else:
+            _add_functions(walk, tables)
+    except (KeyError, AttributeError) as error:  # how a table says that it lacks a column
+        raise GeohmmError(
+            f"A function among the covariates needs something that the simulated table lacks "
+            f"({error}). It has {listing(tables[0].columns, 20)}."
+        ) from error
     for table, span in zip(tables, spans, strict=True):
         _check_functions(table, {name: used[span] for name, used in walk.used.items()})
     return tables

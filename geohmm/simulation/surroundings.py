@@ -74,6 +74,11 @@ def survey(model: Model, layout: Layout, covariates: Any) -> Surroundings:
     for name, source in sources.items():
         if not _add_in_bulk(table, name, source, layout, units):
             following[name] = source
+    if following and "time" in table and layout.interval_seconds is None:
+        raise GeohmmError(
+            "The column 'time' gives no interval between rows, which covariates along a track "
+            "need. Make it datetimes, with two or more to an animal, or give it another name."
+        )
     awaited = [column for column in needed if column not in table]
     for column in awaited:
         if column not in (*simulated, *added, *(["heading"] if moves(model) else [])):
