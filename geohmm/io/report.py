@@ -22,6 +22,7 @@ from geohmm.io.atomic import replacing
 _DOTS_PER_INCH = 200
 _CSS_PIXELS_PER_INCH = 110
 _MOST_COVARIATES = 8
+_MOST_ANIMALS = 6
 
 
 class _Plan(NamedTuple):
@@ -61,7 +62,8 @@ def report(
     Examples
     --------
     >>> import tempfile, pandas as pd, geohmm as gh
-    >>> fit = gh.fit(gh.Model(2, {"dives": gh.Poisson()}), pd.DataFrame({"dives": [0, 1, 9, 8] * 9}))
+    >>> steps = pd.DataFrame({"dives": [0, 1, 0, 9, 8, 12] * 5})
+    >>> fit = gh.fit(gh.Model(2, {"dives": gh.Poisson()}), steps)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     report(fit, f"{folder}/dives.html", title="Dives").name
     'dives.html'
@@ -131,6 +133,20 @@ def _map(result: Any, options: dict[str, Any]) -> Iterator[_Plan]:
         if isinstance(result, PooledFit):
             advice += " Positions are means over the imputations, and states the commonest."
         yield _Plan("Tracks", advice, partial(plot.tracks, result, **options), not options)
+        for name in _lost_on_one_map(steps) if not {"animal", "extent"} & set(options) else ():
+            yield _Plan(
+                f"Track of {name}", "", partial(plot.tracks, result, animal=name, **options)
+            )
+
+
+def _lost_on_one_map(steps: Any) -> list[Any]:
+    """The animals, if they are few and so far apart that each is a speck among the others."""
+    if "id" not in steps or steps["id"].nunique() > _MOST_ANIMALS or not hasattr(steps, "bounds"):
+        return []
+    boxes = steps.bounds.groupby(steps["id"].to_numpy(), sort=False)
+    low, high = boxes.min().to_numpy()[:, :2], boxes.max().to_numpy()[:, 2:]
+    whole = (high.max(axis=0) - low.min(axis=0)).max()
+    return list(boxes.size().index) if (high - low).max() < whole / 4 else []
 
 
 def _states(result: Any, colors: Any) -> Iterator[_Plan]:
@@ -142,14 +158,14 @@ def _states(result: Any, colors: Any) -> Iterator[_Plan]:
     advice = "The dashed sum of the states should follow the bars."
     yield _Plan("Fitted distributions", advice, figure("densities"))
     advice = "The strip is the decoded state; below it, how sure the model is."
-    few = {"animal": animals[:6]} if len(animals) > 6 else {}
-    advice += f" These are the first 6 of {len(animals):,} animals." if few else ""
+    few = {"animal": animals[:_MOST_ANIMALS]} if len(animals) > _MOST_ANIMALS else {}
+    advice += f" These are the first {_MOST_ANIMALS} of {len(animals):,} animals." if few else ""
     yield _Plan("States over time", advice, figure("state_probabilities", **few))
     by = "id" if 1 < len(animals) <= 60 else None
     advice = "The share of rows decoded as each state."
     yield _Plan("Activity budget", advice, figure("activity_budget", by))
     if len(result.model.states) > 1:
-        advice = "Bars that depart from the curve suggest a semi-Markov state, or a covariate."
+        advice = "How long a stay lasts under the model, and in the decoded states."
         yield _Plan("Dwell times", advice, figure("dwell_times"))
 
 

@@ -11,12 +11,13 @@ from matplotlib.colors import ListedColormap
 
 from geohmm._errors import GeohmmError, unknown, warn
 from geohmm.covariates import Raster
+from geohmm.covariates.sampler import Sampler
 from geohmm.covariates.source import Places, microseconds
 from geohmm.model.links import Array
 from geohmm.plot.canvas import Canvas, on_earth, transform
 from geohmm.plot.coast import coast_source, draw_coast
 from geohmm.plot.fetching import Unavailable
-from geohmm.plot.panels import literal
+from geohmm.plot.panels import discarding, literal
 from geohmm.plot.rows import Rows, instant, with_unit
 from geohmm.plot.webtiles import credit, draw_tiles, tile_provider
 from geohmm.tracks import Surface
@@ -73,7 +74,8 @@ class Backdrop:
     def draw(self, canvas: Canvas) -> list[str]:
         """Draw what can be had, with one warning for what cannot. Returns the credits."""
         credits: list[str] = []
-        notes = self._draw_raster(canvas, self.raster) if self.raster is not None else []
+        with discarding(canvas.panels):
+            notes = self._draw_raster(canvas, self.raster) if self.raster is not None else []
         if self.provider is not None:
             try:
                 notes += draw_tiles(canvas, self.provider, self.timeout)
@@ -98,8 +100,8 @@ class Backdrop:
         known, values = np.isfinite(x + y), np.full(x.shape, np.nan)
         time = None if self.time is None else np.full(known.sum(), microseconds([self.time])[0])
         places = Places(None, x[known], y[known], time, None, None, pd.DataFrame().__getitem__)
-        sampler = raster.sampler(Surface(self.crs), cached=False)
-        sampler._rules = sampler._rules._replace(search=None)  # far too slow for every pixel
+        rules = raster.rules._replace(search=None)  # an empty cell is shown empty
+        sampler = Sampler(raster.cube, rules, Surface(self.crs), cached=False)
         reading = sampler(places)
         values[known] = reading.values[""]
         if np.isnan(values).all():

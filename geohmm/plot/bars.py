@@ -9,10 +9,11 @@ from matplotlib.ticker import MaxNLocator
 from geohmm._errors import GeohmmError
 from geohmm.fitting.summary import number
 from geohmm.model.links import Array, wrap
-from geohmm.plot.panels import PALE, angle_ticks
+from geohmm.plot.panels import PALE, angle_ticks, letters
 
 _TAIL = 0.005
 _MOST_BARS = 60
+_TICKS: dict[str, Any] = {"steps": [1, 2, 5, 10], "min_n_ticks": 1}
 
 
 @dataclass(frozen=True)
@@ -44,20 +45,27 @@ class Bars:
         elif self.support == "circle":
             angle_ticks(ax.xaxis)
         else:
-            ax.xaxis.set_major_locator(MaxNLocator(5, integer=self.discrete, min_n_ticks=1))
+            ax.xaxis.set_major_locator(
+                MaxNLocator(int(letters(ax) / 8) + 1, **_TICKS, integer=self.discrete)
+            )
         ax.set_xlim(self.edges[0], self.edges[-1])
+        ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
         per_decade = "Density (per decade)" if self.log else "Density"
         ax.set_ylabel("Probability" if self.discrete else per_decade)
 
 
+def is_skewed(x: Array) -> bool:
+    """Whether half of some positive values would crowd into the first bar of a linear axis."""
+    return bool(len(x)) and bool(np.median(x) < span(x, "positive")[1] / _MOST_BARS)
+
+
 def histogram(x: Array, total: int, support: str, bins: Any = None, log: bool = False) -> Bars:
     """Bars for the values `x`, which are some of `total`; the others are point masses."""
-    x = wrap(x) if support == "circle" else x
     log = log and support == "positive" and bool(len(x))
-    edges = _edges(np.log10(x) if log else x, support, bins, log)
-    counts = np.histogram(np.log10(x) if log else x, edges)[0]
-    heights = counts / np.diff(edges) / total
-    below, above = ((np.log10(x) if log else x) * sign > end * sign for sign, end in _ends(edges))
+    x = wrap(x) if support == "circle" else np.log10(x) if log else x
+    edges = _edges(x, support, bins, log)
+    heights = np.histogram(x, edges)[0] / np.diff(edges) / total
+    below, above = x < edges[0], x > edges[-1]
     edges = 10**edges if log else edges
     last = np.floor(edges[-1]) if support == "count" else edges[-1]
     first = np.ceil(edges[0]) if support == "count" else edges[0]
@@ -67,10 +75,6 @@ def histogram(x: Array, total: int, support: str, bins: Any = None, log: bool = 
         if beyond.any()
     )
     return Bars(edges, heights, support, log, left_out)
-
-
-def _ends(edges: Array) -> list[tuple[int, float]]:
-    return [(-1, edges[0]), (1, edges[-1])]
 
 
 def percent(share: float) -> str:
@@ -83,13 +87,15 @@ def _edges(x: Array, support: str, bins: Any, log: bool) -> Array:
         low, high = span(x, support)
         width = np.ceil((high - low + 1) / (_MOST_BARS if support == "count" else np.inf)) or 1
         return np.arange(low, high + width + 0.5, width) - 0.5
-    count = int(np.clip(2 * len(x) ** (1 / 3), 8, _MOST_BARS)) if bins is None else bins
-    if isinstance(count, int | np.integer) and 0 < count <= 1000:
-        low, high = span(x, "real" if log else support)
-        if bins is not None or support in ("circle", "unit") or log:
+    low, high = span(x, "real" if log else support)
+    if bins is None:
+        count = _bar_count(x, high - low)
+        if support in ("circle", "unit") or log:
             # An odd number of bars puts one on the straight-ahead angle.
-            return np.linspace(low, high, count + 1 + (bins is None and count % 2 == 0))
-        return MaxNLocator(int(count), steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+            return np.linspace(low, high, (count | 1) + 1)
+        return np.asarray(MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    if isinstance(bins, int | np.integer) and 0 < bins <= 1000:
+        return np.linspace(low, high, bins + 1)
     edges = np.asarray(bins)
     rising = edges.ndim == 1 and edges.dtype.kind in "iuf" and (np.diff(edges) > 0).all()
     if not rising or len(edges) < 2 or (log and edges[0] <= 0):
@@ -98,6 +104,13 @@ def _edges(x: Array, support: str, bins: Any, log: bool) -> Array:
             f"log=True), not {bins!r}."
         )
     return np.log10(edges) if log else edges.astype(float)
+
+
+def _bar_count(x: Array, reach: float) -> int:
+    """Rice's rule, or Freedman and Diaconis's where a sharp peak calls for more."""
+    spread = np.ptp(np.quantile(x, [0.25, 0.75])) if len(x) else 0.0
+    per_root = max(2.5, reach / (2 * spread) if spread else 0.0)
+    return int(np.clip(per_root * len(x) ** (1 / 3), 8, _MOST_BARS))
 
 
 def span(x: Array, support: str) -> tuple[float, float]:

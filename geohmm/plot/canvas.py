@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import pyproj
+import shapely
 
 from geohmm._errors import GeohmmError, counted, warn
 from geohmm.model.links import Array
-from geohmm.plot.panels import Panels, new_figure
+from geohmm.plot.panels import Panels, discarding, new_figure
 from geohmm.tracks import Surface
 
 WGS84 = pyproj.CRS("EPSG:4326")
@@ -29,11 +30,14 @@ def _transformer(source: str, target: str) -> pyproj.Transformer:
 
 def transform(x: Any, y: Any, source: Any, target: Any) -> tuple[Array, Array]:
     """Points in another CRS, NaN where they have no place in it."""
-    if not on_earth(source) or not on_earth(target):
+    if not on_earth(source) or not on_earth(target) or source.srs == target.srs:
         return np.asarray(x, float), np.asarray(y, float)
+    if WGS84.srs not in (source.srs, target.srs):
+        # Cartopy's projections name no datum, so going straight there would skip the datum shift.
+        return transform(*transform(x, y, source, WGS84), WGS84, target)
     # Lists, because pyproj takes an array of one element for a scalar.
-    flat = [np.ravel(v) if np.size(v) > 1 else np.ravel(v).tolist() for v in (x, y)]
-    moved = np.array(_transformer(source.srs, target.srs).transform(*flat), float)
+    across, up = (np.ravel(v) if np.size(v) > 1 else np.ravel(v).tolist() for v in (x, y))
+    moved: Array = np.array(_transformer(source.srs, target.srs).transform(across, up))
     moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
     return moved[0].reshape(np.shape(x)), moved[1].reshape(np.shape(x))
 
@@ -84,8 +88,6 @@ class Canvas:
             axes.append(low + shares * (high - low))
         x, y = np.meshgrid(*axes)
         if self.projected:
-            import shapely
-
             outline = self.ax.projection.domain
             if not outline.contains(shapely.box(x.min(), y.min(), x.max(), y.max())):
                 x[~shapely.contains_xy(outline, x, y)] = np.nan
@@ -98,7 +100,7 @@ class Canvas:
         return self.ax.imshow(image, **style)
 
 
-def open_canvas(x: Array, y: Array, crs: Any, projection: Any, extent: Any, ax: Any) -> Canvas:
+def open_canvas(points: Array, crs: Any, projection: Any, extent: Any, ax: Any) -> Canvas:
     """Axes for points in `crs`, with limits that hold them all or the `extent`."""
     if ax is not None and projection is not None:
         raise GeohmmError("Pass ax= or projection=, not both: axes have their own projection.")
@@ -107,8 +109,7 @@ def open_canvas(x: Array, y: Array, crs: Any, projection: Any, extent: Any, ax: 
             "These tracks have no CRS, so they cannot be projected. Use plain axes, or give them "
             "theirs, as in gh.read_tracks(..., crs='EPSG:32633')."
         )
-    if extent is not None:
-        x, y = _outline(extent, crs)
+    x, y = points if extent is None else _outline(extent, crs)
     if ax is None:
         panels = _new_map(_projection(x, y, crs, projection) if on_earth(crs) else None)
     else:
@@ -116,7 +117,8 @@ def open_canvas(x: Array, y: Array, crs: Any, projection: Any, extent: Any, ax: 
     own = getattr(panels.axes[0], "projection", None)
     plain_degrees = own is None and on_earth(crs) and crs.is_geographic
     canvas = Canvas(panels, own or crs, middle_longitude(x) if plain_degrees else None)
-    _set_view(canvas, *canvas.place(x, y, crs), 0.0 if extent is not None else _MARGIN)
+    with discarding(panels):
+        _set_view(canvas, *canvas.place(x, y, crs), 0.0 if extent is not None else _MARGIN)
     return canvas
 
 
@@ -158,6 +160,8 @@ def _projection(x: Array, y: Array, crs: Any, given: Any) -> Any:
     if (centre @ points).min() < np.cos(_WIDEST_REGION):
         return ccrs.EqualEarth(central_longitude=round(middle_longitude(longitude)))
     middle = np.degrees([np.arctan2(centre[1], centre[0]), np.arcsin(centre[2])])
+    if abs(middle[1]) > 80 and np.ptp(around(longitude, middle_longitude(longitude))) > 180:
+        middle = np.array([0, np.copysign(90, middle[1])])  # the familiar view of a pole
     return ccrs.LambertAzimuthalEqualArea(*map(float, middle.round(3)))
 
 

@@ -82,7 +82,8 @@ def _cut(shapes: Any, window: tuple[float, float, float, float]) -> tuple[Any, A
     parts = shapely.get_parts(shapely.get_parts(np.asarray(shapes.to_crs(WGS84).array)))
     if not shapes.crs.is_geographic:  # in their own projection they may span the antimeridian
         parts = np.array([shapely.transform(part, _unwrap) for part in parts])
-    land, shores = [], []
+    land: list[Any] = []
+    shores: list[Any] = []
     for turn in (-360, 0, 360):
         box = shapely.box(west - turn, south, east - turn, north)
         near = parts[shapely.intersects(shapely.envelope(parts), box)]
@@ -116,7 +117,9 @@ def _placed(canvas: Canvas, shapes: Any) -> Any:
         return shapely.get_parts(np.array(moved, dtype=object))
     if canvas.meridian is not None:
         return shapes
-    return shapely.transform(shapes, lambda xy: np.column_stack(canvas.place(*xy.T, WGS84)))
+    return shapely.transform(
+        shapes, lambda xy: np.column_stack(canvas.place(xy[:, 0], xy[:, 1], WGS84))
+    )
 
 
 def _natural_earth(scale: str, timeout: float) -> Any:

@@ -53,9 +53,7 @@ class Mixture:
             return np.unique(np.linspace(np.ceil(low), np.floor(high), _POINTS).round()) + 0.0
         even = (np.geomspace if log else np.linspace)(low, high, _POINTS)
         # More points where the data crowd, or a narrow state would fall between two.
-        own = (
-            np.quantile(self.regular, np.linspace(0, 1, _POINTS // 2)) if self.regular.size else []
-        )
+        own = np.quantile(self.regular if self.regular.size else even, np.linspace(0, 1, 200))
         x = np.unique(np.r_[even, own].clip(low, high))
         inside = {"positive": x > 0, "unit": (x > 0) & (x < 1)}
         return x[inside.get(self.stream.support, slice(None))]

@@ -24,13 +24,13 @@ from geohmm.plot.panels import (
     swatches,
     whiskers,
 )
-from geohmm.plot.rows import Rows, need_result, read, units_of, with_unit
+from geohmm.plot.rows import Rows, annotated, need_result, read, units_of, with_unit
 from geohmm.plot.timeline import time_axis
 
 MOST_ANIMALS = 8
 _MOST_SLICES = 1000
 _MOST_GROUPS = 400
-_STRIP = (1.05, 0.12)  # the foot and the height of the strip of Viterbi states
+_STRIP = (1.1, 0.14)  # the foot and the height of the strip of Viterbi states
 _PERIODS = [1, 10, 60, 600, 3600, 86400, 7 * 86400, 30 * 86400]  # none splits a day unevenly
 
 
@@ -63,7 +63,7 @@ def state_probabilities(
     if animal is None and len(names) > MOST_ANIMALS:
         warn(f"Drew the first {MOST_ANIMALS} of {len(names):,} animals. Choose with animal=[...].")
         names = names[:MOST_ANIMALS]
-    panels = Panels(ax, len(names), 1, 1.55, width=WIDTH)
+    panels = Panels(ax, len(names), 1, 1.7, width=WIDTH)
     for k, (each, name) in enumerate(zip(panels.axes, names, strict=True)):
         _draw_animal(each, rows.take(codes == k), shades)
         set_title(each, name, 50)
@@ -154,6 +154,7 @@ def activity_budget(result: Any, by: Any = None, *, colors: Colors = None, ax: A
             f"by={by!r} makes {groups:,} groups, too many to draw. Before fitting, add a coarser "
             "column, as in steps['whole_hour'] = steps['hour'].round(), or use gh.plot.stationary."
         )
+    caption = "95% intervals over the imputations. " if "lower" in table else ""
     if table.index.nlevels == 1:
         panels = Panels(ax, 1, height=0.5 + 0.32 * len(shades))
         _overall(panels.axes[0], table, shades)
@@ -162,13 +163,16 @@ def activity_budget(result: Any, by: Any = None, *, colors: Colors = None, ax: A
         index = next(iter(parts.values())).index
         if index.dtype.kind in "iuf" and groups > 3 and index.name != "id":
             panels = Panels(ax, 1, height=2.8)
-            _lines(panels.axes[0], parts, shades, units_of(result.steps).get(index.name))
+            sizes = annotated(result)[index.name].value_counts().reindex(index).to_numpy()
+            common = sizes >= np.nanmax(sizes) / 10
+            _lines(panels.axes[0], parts, common, shades, units_of(result.steps).get(index.name))
+            caption += "" if common.all() else "Open marks are values with few rows."
         else:
             per_group = 0.12 * (len(shades) + 1) if "lower" in table else 0.24
             panels = Panels(ax, 1, height=0.7 + per_group * groups, width=5.4)
             _by_group(panels.axes[0], parts, shades)
         panels.legend(list(swatches(shades).items()))
-    panels.caption("95% intervals over the imputations." if "lower" in table else "")
+    panels.caption(caption)
     return panels.result()
 
 
@@ -190,9 +194,14 @@ def _overall(ax: Any, table: pd.DataFrame, shades: dict[str, str]) -> None:
     _share_axis(ax.xaxis)
 
 
-def _lines(ax: Any, parts: dict[str, Any], shades: dict[str, str], unit: str | None) -> None:
-    for state, part in parts.items():
-        x, color = part.index.to_numpy(float), shades[state]
+def _lines(
+    ax: Any, parts: dict[str, Any], common: Array, shades: dict[str, str], unit: str | None
+) -> None:
+    """Only the `common` values are joined: a rare one's share is mostly noise."""
+    for state, whole in parts.items():
+        part, rare, color = whole[common], whole[~common], shades[state]
+        ax.scatter(rare.index, rare["estimate"], 8, "none", ec=color, lw=0.5, clip_on=False)
+        x = part.index.to_numpy(float)
         if "lower" in part:
             ax.fill_between(x, part["lower"], part["upper"], color=color, alpha=0.22, linewidth=0)
         ax.plot(x, part["estimate"], "o-", color=color, markersize=3, clip_on=False, gid=state)

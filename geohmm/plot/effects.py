@@ -231,19 +231,19 @@ def _finish(panels: Panels, along: Sweep, shades: dict[str, str], caption: str) 
 
 def _matrix(table: pd.DataFrame, states: list[str], caption: str, ax: Any) -> Any:
     count = len(states)
-    side = 1.2 + min(0.8 * count, 9)
+    side = 1.2 + min(0.85 * count, 9)
     panels = Panels(ax, 1, height=side - 0.2, width=side + 1.2)
     ax = panels.axes[0]
     values = table["estimate"].to_numpy().reshape(count, count)
-    ax.imshow(values, cmap="Greys", vmin=-0.04, vmax=1.25, aspect="auto")
+    ax.imshow(values, cmap="Greys", vmin=-0.08, vmax=2.0, aspect="auto")
     for k, row in enumerate(table[["estimate", "lower", "upper"]].to_numpy()):
-        style = {"ha": "center", "color": "white" if row[0] > 0.7 else INK}
+        style = {"ha": "center", "color": INK}
         estimate, lower, upper = map(_probability, row)
         if count <= 14:
             ax.text(k % count, k // count, estimate, va="baseline", fontsize="small", **style)
         if count <= 10 and row[1] < row[2]:
             interval = f"{lower}\N{EN DASH}{upper}"
-            ax.text(k % count, k // count + 0.1, interval, va="top", fontsize="xx-small", **style)
+            ax.text(k % count, k // count + 0.1, interval, va="top", fontsize="x-small", **style)
     name_ticks(ax.xaxis, states, 16)
     name_ticks(ax.yaxis, states, 16)
     ax.set(xlabel="To", ylabel="From")

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from geohmm._errors import GeohmmError
@@ -41,7 +40,7 @@ def dwell_times(
     A semi-Markov state also has, dashed, the geometric distribution of a plain state with the
     same mean. The axis runs to `longest` steps; by default it holds 98% of stays.
 
-    >>> import geohmm as gh
+    >>> import pandas as pd, geohmm as gh
     >>> steps = pd.DataFrame({"dives": [0, 1, 0, 9, 8, 12] * 5})
     >>> dwell_times(gh.fit(gh.Model(2, {"dives": gh.Poisson()}), steps))[0].get_xlabel()
     'Stay (rows)'
@@ -87,7 +86,7 @@ def _reach(probability: Array, stays: Array) -> int:
 
 
 def _draw_stays(ax: Any, stays: Array, longest: int) -> None:
-    width = -(-longest // _MOST_BARS)
+    width = -(-longest // int(np.clip(2 * np.sqrt(len(stays)), 8, _MOST_BARS)))
     edges = np.unique(np.r_[np.arange(0, longest, width), longest]) + 0.5
     heights = np.histogram(stays, edges)[0] / np.diff(edges) / max(len(stays), 1)
     ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color=PALE, ec="white", lw=0.3)
@@ -103,7 +102,7 @@ def random_effects(result: Any, names: Any = None, *, colors: Colors = None, ax:
     There is a panel for each term of each parameter, on the link scale, with the groups in the
     same order in all. `names` chooses parameters, as in ``["step.mean[transit]"]``.
 
-    >>> import geohmm as gh
+    >>> import pandas as pd, geohmm as gh
     >>> steps = pd.DataFrame({"id": list("abc") * 20, "dives": [1, 4, 9, 0, 5, 12] * 10})
     >>> fit = gh.fit(gh.Model(1, {"dives": gh.Poisson(rate="re(id)")}), steps)
     >>> [label.get_text() for label in random_effects(fit).get_yticklabels()]
@@ -125,6 +124,7 @@ def random_effects(result: Any, names: Any = None, *, colors: Colors = None, ax:
         if len(own) > _MOST_NAMED:
             each.set(yticks=[], ylabel=f"{len(own):,} groups")
         set_title(each, name, 32)
+        each.locator_params("x", nbins=4)
         link = structure.predictors[name].link.name
         each.set_xlabel(literal(f"{term}, {link} scale"))
     panels.caption("95% intervals. Zero is the population.")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from geohmm.plot.bars import Bars, histogram, percent
+from geohmm.plot.bars import Bars, histogram, is_skewed, percent
 from geohmm.plot.curves import Mixture, mixtures
 from geohmm.plot.panels import (
     INK,
@@ -28,7 +28,7 @@ def densities(
     streams: Any = None,
     *,
     bins: Any = None,
-    log: bool = False,
+    log: bool | None = None,
     colors: Colors = None,
     ax: Any = None,
 ) -> Any:
@@ -36,7 +36,8 @@ def densities(
 
     The curves are those of `density_table`. Their sum, dashed, should follow the bars. Point
     masses and any tail beyond the axis are given as percentages above the panel. `bins` is a
-    number of bars or their edges, and `log` puts positive streams on a logarithmic axis.
+    number of bars or their edges, and `log` puts positive streams on a logarithmic axis; by
+    default only the very skewed ones are.
 
     >>> import pandas as pd, geohmm as gh
     >>> steps = pd.DataFrame({"step": [120.0, 40.0, 900.0, 310.0]})
@@ -60,7 +61,8 @@ def densities(
     return panels.result()
 
 
-def _bars(mixture: Mixture, bins: Any, log: bool) -> Bars:
+def _bars(mixture: Mixture, bins: Any, log: bool | None) -> Bars:
+    log = is_skewed(mixture.regular) and bins is None if log is None else log
     return histogram(mixture.regular, len(mixture.observed), mixture.stream.support, bins, log)
 
 

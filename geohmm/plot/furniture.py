@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.font_manager import FontProperties
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, Formatter, MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from geohmm.model.links import Array
@@ -17,7 +17,7 @@ from geohmm.plot.canvas import (
     on_earth,
     transform,
 )
-from geohmm.plot.panels import GREY, INK, literal
+from geohmm.plot.panels import GREY, INK, letters, literal
 
 _CORNERS = {
     "lower left": (0, 0),
@@ -40,17 +40,19 @@ def furnish(canvas: Canvas, x: Array, y: Array, credits: list[str]) -> None:
         _credit(canvas.ax, " | ".join(credits))
 
 
-def _degrees(value: float, sides: str) -> str:
-    value = round(value, 6)
-    return f"{abs(value):.9g}°{'' if abs(value) in (0, 180) else sides[value > 0]}"
+class _Degrees(Formatter):
+    """Degrees with the letter of their side, all with the same decimals."""
 
+    def __init__(self, sides: str, offset: float = 0.0) -> None:
+        self.sides, self.offset, self.decimals = sides, offset, 0
 
-def _longitudes(offset: float) -> FuncFormatter:
-    return FuncFormatter(lambda value, _: _degrees(float(around(value + offset, 0)), "WE"))
+    def set_locs(self, locs: Any) -> None:
+        self.decimals = next((n for n in range(7) if np.allclose(np.round(locs, n), locs, 0)), 7)
 
-
-def _latitudes() -> FuncFormatter:
-    return FuncFormatter(lambda value, _: _degrees(float(value), "SN"))
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        value = round(float(around(x + self.offset, 0)), 7)
+        side = "" if abs(value) in (0, 180) else self.sides[value > 0]
+        return f"{abs(value):.{self.decimals}f}°{side}"
 
 
 def _graticule(canvas: Canvas) -> None:
@@ -58,19 +60,19 @@ def _graticule(canvas: Canvas) -> None:
 
     longitude, _ = transform(*canvas.pixels(60), canvas.crs, WGS84)
     unwrapped = around(longitude, middle_longitude(longitude))
-    whole = np.nanmax(unwrapped) - np.nanmin(unwrapped) > 270
+    whole = bool(np.nanmax(unwrapped) - np.nanmin(unwrapped) > 270)
     # Cartopy would space the lines for the whole globe if its own seam were in view.
     offset = 180.0 if not whole and np.nanmax(np.abs(unwrapped)) > 150 else 0.0
-    steps = [1, 2, 5, 10]
-    canvas.ax.gridlines(
+    steps, polar = [1, 2, 5, 10], whole and isinstance(canvas.crs, ccrs.LambertAzimuthalEqualArea)
+    lines = canvas.ax.gridlines(
         ccrs.PlateCarree(offset),
-        draw_labels={"bottom": "x", "left": "y"} if not whole else True,
-        xlocs=FixedLocator(range(-120, 181, 60)) if whole else MaxNLocator(5, steps=steps),
+        draw_labels=whole or {"bottom": "x", "left": "y"},
+        xlocs=FixedLocator(range(-120, 181, 60)) if whole else MaxNLocator(6, steps=steps),
         ylocs=MaxNLocator(6, steps=steps),
-        xformatter=_longitudes(offset),
-        yformatter=_latitudes(),
+        xformatter=_Degrees("WE", offset),
+        yformatter=_Degrees("SN"),
         x_inline=False,
-        y_inline=None if whole else False,
+        y_inline=polar,
         rotate_labels=False,
         xlabel_style={"fontsize": "small"},
         ylabel_style={"fontsize": "small"},
@@ -79,14 +81,16 @@ def _graticule(canvas: Canvas) -> None:
         linewidth=0.4,
         zorder=1.5,
     )
+    if polar:  # meridians leave by every side
+        lines.left_labels = lines.right_labels = "x"
 
 
 def _label_axes(canvas: Canvas) -> None:
     ax = canvas.ax
     ax.locator_params(nbins=5)
     if canvas.meridian is not None:
-        ax.xaxis.set_major_formatter(_longitudes(0))
-        ax.yaxis.set_major_formatter(_latitudes())
+        ax.xaxis.set_major_formatter(_Degrees("WE"))
+        ax.yaxis.set_major_formatter(_Degrees("SN"))
         ax.set(xlabel="Longitude", ylabel="Latitude")
         return
     unit = canvas.crs.axis_info[0].unit_name if canvas.crs is not None else "map units"
@@ -130,9 +134,8 @@ def _scale_bar(ax: Any, metres_per_unit: float, corner: str) -> None:
 
 
 def _credit(ax: Any, text: str) -> None:
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     ax.annotate(
-        literal(text, max(int(21 * inches), 30)),
+        literal(text, max(int(1.4 * letters(ax)), 30)),
         (1, 0),
         (-2, 2),
         xycoords="axes fraction",

@@ -1,31 +1,28 @@
 """Maps of tracks coloured by state, and of smoothed tracks with their errors."""
 
+from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import shapely
-from matplotlib.collections import PolyCollection
-from matplotlib.patches import Patch
 
 from geohmm._errors import GeohmmError
-from geohmm.imputation import Smoother, error_ellipses
+from geohmm.imputation import Smoother
 from geohmm.model.links import Array
 from geohmm.plot.backdrop import Backdrop
 from geohmm.plot.canvas import Canvas, open_canvas
 from geohmm.plot.colors import PALETTE
+from geohmm.plot.ellipses import Ellipses
 from geohmm.plot.furniture import furnish
 from geohmm.plot.panels import GREY, INK, Colors, dots, palette, stroke
-from geohmm.plot.paths import draw_steps, lay_out, placed_rows
+from geohmm.plot.paths import draw_steps, fastest_first, lay_out, placed_rows
 from geohmm.plot.rows import Rows
 from geohmm.tracks import coordinates
 
-_MOST_ELLIPSES = 3000
 _MOST_DOTS = 50_000
 _MOST_IN_LEGEND = 20
 _GAP: dict[str, Any] = {"linewidth": 0.7, "linestyle": ":"}
-_ERRORS = ("sd_x", "sd_y", "correlation")
-_SMOOTH, _FIX_ERROR = "#332288", "#999999"  # none of the first states' colours
+_SMOOTH = "#7755DD"  # none of the first states' colours
 
 
 def tracks(
@@ -69,6 +66,7 @@ def tracks(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> table = pd.DataFrame({"x": [0, 500, 900], "y": [0, 300, 200], "state": ["a", "b", "b"]})
     >>> tracks(table).get_xlabel()
     'x (map units)'
@@ -79,26 +77,35 @@ def tracks(
             "ellipses=True needs the columns sd_x and sd_y, which gh.fit_imputations and a "
             "smoother's predict give. Leave it out."
         )
+    if linewidth is not None and not (isinstance(linewidth, Real) and float(linewidth) > 0):
+        raise GeohmmError(f"linewidth= is a number of points, such as 0.8, not {linewidth!r}.")
     (codes, shades), under = coloring(rows, colors), Backdrop.of(rows, **backdrop)
-    known = np.isfinite(x + y)
-    canvas = open_canvas(x[known], y[known], rows.table.crs, projection, extent, ax)
+    errors, inks = [Ellipses.of(rows.table)] if ellipses else [], list(shades.values()) or [INK]
+    canvas = open_canvas(_holding(x, y, errors), rows.table.crs, projection, extent, ax)
     credits, width = under.draw(canvas), linewidth or _line_width(len(rows))
-    named = list(shades.items()) if rows.states or 1 < len(shades) <= _MOST_IN_LEGEND else []
-    entries = [(name, stroke(color, linewidth=2.2)) for name, color in named]
-    if rows.states and (codes[known] < 0).any():
-        entries.append(("no state", stroke(GREY, linewidth=2.2)))
-    entries += _draw_lines(canvas, rows, codes, list(shades.values()) or [INK], width)
+    entries = _key(shades if rows.states or len(shades) <= _MOST_IN_LEGEND else {})
+    entries += _key({"no state": GREY}) if (codes[np.isfinite(x)] < 0).any() else []
+    order, gaps = _draw_lines(canvas, rows, codes, inks, width)
     placed = canvas.place(x, y, rows.table.crs)
-    # Among very many, only the fixes that begin no line need a mark of their own.
-    marked = known & ((len(rows) <= _MOST_DOTS) | ~np.r_[rows.follows & known[1:], False])
-    points = (placed[0][marked], placed[1][marked], codes[marked])
-    dots(canvas.ax, *points, list(shades.values()) or [INK], 2.4 * width, zorder=2.4)
-    if ellipses:
-        fills = np.array([*(shades.values() or [INK]), GREY])[codes]
-        entries += _draw_ellipses(canvas, rows.table, fills, "95% ellipses", GREY)
+    _mark_fixes(canvas.ax, rows, placed, [(codes == k, [*inks, GREY][k]) for k in order], width)
+    for each in errors:
+        entries += each.draw(canvas, codes, inks, "95% ellipses")
     furnish(canvas, *placed, credits)
-    canvas.panels.legend(entries)
+    canvas.panels.legend(entries + gaps)
     return canvas.ax
+
+
+def _key(shades: dict[str, str]) -> list[Any]:
+    return [(name, stroke(color, linewidth=2.2)) for name, color in shades.items()]
+
+
+def _mark_fixes(ax: Any, rows: Rows, placed: Any, layers: list[Any], width: float) -> None:
+    """Among very many, only the fixes that begin no line need a mark of their own."""
+    known = np.isfinite(placed[0])
+    marked = known & ((len(rows) <= _MOST_DOTS) | ~np.r_[rows.follows & known[1:], False])
+    for own, color in layers:
+        x, y = (values[own & marked] for values in placed)
+        dots(ax, x, y, np.zeros(len(x), int), [color], 2.4 * width, zorder=2.4)
 
 
 def coloring(rows: Rows, colors: Colors) -> tuple[Array, dict[str, str]]:
@@ -117,35 +124,23 @@ def _line_width(count: int) -> float:
 
 def _draw_lines(
     canvas: Canvas, rows: Rows, codes: Array, colors: list[str], width: float
-) -> list[Any]:
+) -> tuple[list[int], list[Any]]:
+    """Returns the order in which the codes were drawn, and a legend entry for any gaps."""
     steps, gaps = lay_out(canvas, rows, *coordinates(rows.table))
     draw_steps(canvas.ax, steps, codes, colors, width)
-    if not len(gaps.row):
-        return []
     for start in range(0, len(gaps.row), 5000):
         line = gaps.take(slice(start, start + 5000)).line()
         canvas.ax.plot(*line.T, color=GREY, zorder=2.1, gid="gaps", **_GAP)
-    return [("missed fixes", stroke(GREY, **_GAP))]
+    entries = [("missed fixes", stroke(GREY, **_GAP))] if len(gaps.row) else []
+    return fastest_first(steps, codes), entries
 
 
-def _draw_ellipses(canvas: Canvas, table: Any, fills: Any, name: str, sample: str) -> list[Any]:
-    """The 95% ellipses of a table's rows, or of evenly spaced rows among very many."""
-    every = 1 + (len(table) - 1) // _MOST_ELLIPSES
-    table, fills = table.iloc[::every], np.broadcast_to(fills, len(table))[::every]
-    errors = [table.get(column, 0.0) for column in _ERRORS]
-    shapes = error_ellipses(*coordinates(table), *errors, table.crs)
-    drawn = shapely.area(shapes) > 0
-    if not drawn.any():
-        return []
-    corners = shapely.get_coordinates(shapes[drawn]).reshape(drawn.sum(), -1, 2)
-    rings = np.stack(canvas.place(corners[..., 0], corners[..., 1], table.crs), axis=-1)
-    jumps = np.abs(np.diff(rings[..., 0], axis=1)).max(axis=1)
-    whole = jumps < 0.5 * np.ptp(rings[..., 0], axis=1)  # not torn by the edge of a world map
-    shown = PolyCollection(rings[whole], facecolors=fills[drawn][whole], linewidths=0, alpha=0.16)
-    shown.set(zorder=1.8, gid=name)
-    canvas.ax.add_collection(shown, autolim=False)
-    label = name if every == 1 else f"{name} (1 in {every:,})"
-    return [(label, Patch(facecolor=sample, alpha=0.3))]
+def _holding(x: Array, y: Array, ellipses: Iterable[Ellipses]) -> Array:
+    """The points that the view must hold."""
+    points = np.concatenate(
+        [np.column_stack([x, y]), *(e.corners.reshape(-1, 2) for e in ellipses)]
+    )
+    return points[np.isfinite(points).all(axis=1)].T
 
 
 def smoothed_track(
@@ -166,7 +161,7 @@ def smoothed_track(
     `ellipses` are those of the ``"track"``, of the ``"fixes"``, ``"both"`` or None. Fixes that
     were ruled out are crosses; they do not widen the view. The rest is as for `tracks`.
 
-    >>> import geohmm as gh
+    >>> import pandas as pd, geohmm as gh
     >>> x, y = np.random.default_rng(1).normal(size=(2, 40)).cumsum(axis=1).cumsum(axis=1) * 100
     >>> time = pd.date_range("2024-05-01", periods=40, freq="h")
     >>> smoother = gh.fit_ctcrw(pd.DataFrame({"time": time, "x": x, "y": y}), error=50)
@@ -183,21 +178,20 @@ def smoothed_track(
     rows, x, y = placed_rows(smoother.predict(interval), animal, start, end)
     fixes, fix_x, fix_y = placed_rows(smoother.fixes, rows.animals[1], start, end)
     under, crs = Backdrop.of(rows, **backdrop), rows.table.crs
-    canvas = open_canvas(np.r_[x, fix_x], np.r_[y, fix_y], crs, projection, extent, ax)
+    tables = {"fixes": fixes.table, "track": rows.table}
+    errors = {k: Ellipses.of(table) for k, table in tables.items() if ellipses in (k, "both")}
+    held = _holding(np.r_[x, fix_x], np.r_[y, fix_y], errors.values())
+    canvas = open_canvas(held, crs, projection, extent, ax)
     credits, (codes, shades) = under.draw(canvas), coloring(rows, None)
-    shades = shades or {"smoothed track": _SMOOTH}
-    _draw_lines(canvas, rows, codes, list(shades.values()), 1.2 * _line_width(len(rows)))
-    named = shades.items() if len(shades) <= _MOST_IN_LEGEND else []
-    entries = [(name, stroke(color, linewidth=2)) for name, color in named]
-    placed, size = canvas.place(fix_x, fix_y, crs), 2.4 * _line_width(len(fixes))
-    dots(canvas.ax, *placed, np.zeros(len(fixes), int), [INK], size, zorder=2.0)
-    entries.append(("fixes", stroke(INK, marker="o", markersize=2.5, linestyle="")))
-    if ellipses in ("fixes", "both"):
-        entries += _draw_ellipses(canvas, fixes.table, _FIX_ERROR, "95% of a fix", _FIX_ERROR)
-    if ellipses in ("track", "both"):
-        fills = np.array(list(shades.values()))[codes]
-        sample = _SMOOTH if len(shades) == 1 else GREY
-        entries += _draw_ellipses(canvas, rows.table, fills, "95% of the track", sample)
+    shades, plain = shades or {"smoothed track": _SMOOTH}, np.zeros(len(fixes), int)
+    _draw_lines(canvas, rows, codes, list(shades.values()), _line_width(len(rows)))
+    placed, ink = canvas.place(fix_x, fix_y, crs), INK if len(fixes) < 3000 else "#AAAAAA"
+    dots(canvas.ax, *placed, plain, [ink], 2.4 * _line_width(len(fixes)), zorder=2.0)
+    entries = _key(shades if len(shades) <= _MOST_IN_LEGEND else {})
+    entries.append(("fixes", stroke(ink, marker="o", markersize=2.5, linestyle="")))
+    inks = {"fixes": (plain, [INK]), "track": (codes, list(shades.values()))}
+    for kind, each in errors.items():
+        entries += each.draw(canvas, *inks[kind], f"95% ellipses of the {kind}")
     entries += _draw_removed(canvas, smoother.removed, fixes)
     furnish(canvas, *placed, credits)
     canvas.panels.legend(entries)

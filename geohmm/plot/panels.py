@@ -36,13 +36,29 @@ def detached_figures() -> Iterator[None]:
         _detached.reset(token)
 
 
-def new_figure(width: float, height: float, layout: str = "constrained") -> Figure:
+def new_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
     """An empty figure of this size in inches."""
     if _detached.get():
-        return Figure((width, height), layout=layout)
-    from matplotlib import pyplot
+        figure = Figure((width, height))
+    else:
+        from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(width, height), layout=layout)
+        figure = pyplot.figure(figsize=(width, height))
+    figure.set_layout_engine(layout, w_pad=0.08, h_pad=0.05)
+    return figure
+
+
+@contextmanager
+def discarding(panels: "Panels") -> Iterator[None]:
+    """Close a figure of our own if drawing fails, or a notebook would show it half done."""
+    try:
+        yield
+    except Exception:
+        if panels.own and panels.figure.canvas.manager is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(panels.figure)
+        raise
 
 
 def literal(name: object, width: int = 44) -> str:
@@ -97,6 +113,7 @@ class Panels:
         for each in axes[:count]:
             each.spines[["top", "right"]].set_visible(False)
             each.tick_params(labelsize="small")
+            each.yaxis.get_offset_text().set_fontsize("small")
         return axes[:count]
 
     def legend(self, entries: Sequence[tuple[str, Any]]) -> None:
@@ -165,6 +182,11 @@ def angle_ticks(axis: Any) -> None:
     axis.set_ticks(np.linspace(-np.pi, np.pi, 5), labels)
 
 
+def letters(ax: Any) -> float:
+    """About how many small letters fit across a panel."""
+    return float(15 * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
+
+
 def name_ticks(axis: Any, names: Sequence[object], width: int = 22) -> None:
     """Label the positions 0, 1, 2, ... with names."""
     axis.set_ticks(range(len(names)), [literal(name, width) for name in names])
@@ -172,7 +194,7 @@ def name_ticks(axis: Any, names: Sequence[object], width: int = 22) -> None:
         axis.axes.set_ylim(len(names) - 0.5, -0.5)
         return
     axis.axes.set_xlim(-0.5, len(names) - 0.5)
-    if len(names) * max(len(str(name)) for name in names) > 24:
+    if len(names) * (1 + min(max(len(str(name)) for name in names), width)) > letters(axis.axes):
         for label in axis.get_ticklabels():
             label.set(rotation=35, ha="right", rotation_mode="anchor")
 
@@ -182,11 +204,13 @@ def dots(
 ) -> None:
     """Every point, in the colour of its code; grey for -1.
 
-    Markers of one colour are far quicker than a scatter. They are dealt into layers, so that
-    where they crowd the last colour does not hide the rest.
+    Markers of one colour are far quicker than a scatter. They are dealt into ever thinner
+    layers, so that where they crowd the last colour does not hide the rest.
     """
-    layers = min(1 + len(x) // 300, 23) if len(colors) > 1 else 1
-    layer = np.random.default_rng(0).integers(layers, size=len(x))
+    layers = 1 + int(np.log(max(len(x) / 30, 1)) / 0.3) if len(colors) > 1 else 1
+    layer = np.minimum(
+        np.random.default_rng(0).exponential(1 / 0.3, len(x)).astype(int), layers - 1
+    )
     style |= {"ms": size, "mew": 0, "rasterized": len(x) > MANY_MARKS, "gid": "dots"}
     for own in (np.flatnonzero(layer == k) for k in range(layers)):
         for code in np.unique(codes[own]):

@@ -37,7 +37,7 @@ def placed_rows(data: Any, animal: Any, start: Any, end: Any) -> tuple[Rows, Arr
 
 @dataclass(frozen=True)
 class Pieces:
-    """Straight pieces from `tail` to `head` (x and y by piece), each part of the step of a `row`."""
+    """Straight pieces from `tail` to `head` (x and y by piece), each on the step of a `row`."""
 
     tail: Array
     head: Array
@@ -67,7 +67,7 @@ def lay_out(canvas: Canvas, rows: Rows, x: Array, y: Array) -> tuple[Pieces, Pie
     crs, points = rows.table.crs, np.array([x, y])
     pieces = Pieces(points[:, first], points[:, second], first)
     pieces = _bent(pieces, Surface(crs)) if on_earth(crs) else pieces
-    ends = (np.array(canvas.place(*end, crs)) for end in (pieces.tail, pieces.head))
+    ends = (np.array(canvas.place(end[0], end[1], crs)) for end in (pieces.tail, pieces.head))
     placed = Pieces(next(ends), next(ends), pieces.row)
     placed = placed.take(~_torn(canvas, pieces, placed, crs))
     direct = np.isfinite(x + y)[placed.row + 1]
@@ -80,14 +80,15 @@ def _bent(pieces: Pieces, surface: Surface) -> Pieces:
     long = np.flatnonzero(change > (0.5 if surface.geographic else _LONGEST_PIECE / 2))
     if not len(long):
         return pieces
-    distance, heading, counts = np.zeros(len(change)), np.zeros(len(change)), np.ones(len(change))
+    distance, heading = np.zeros((2, len(change)))
     distance[long], heading[long], _ = surface.measure(*pieces.tail[:, long], *pieces.head[:, long])
     counts = np.nan_to_num(np.ceil(distance / _LONGEST_PIECE)).clip(1, 200).astype(int)
     step = np.repeat(np.arange(len(counts)), counts)
     part = np.arange(len(step)) - (np.cumsum(counts) - counts)[step]
     cut, inner = pieces.take(step), np.flatnonzero(part)
     along = (distance / counts)[step[inner]] * part[inner]
-    cut.tail[:, inner] = surface.move(*cut.tail[:, inner], heading[step[inner]], along)[:2]
+    x, y = cut.tail[:, inner]
+    cut.tail[:, inner] = surface.move(x, y, heading[step[inner]], along)[:2]
     cut.head[:, inner - 1] = cut.tail[:, inner]
     return cut
 
@@ -100,20 +101,28 @@ def _torn(canvas: Canvas, source: Pieces, placed: Pieces, crs: Any) -> Array:
     if on_earth(crs) and len(long):
         surface, tail = Surface(crs), source.tail[:, long]
         distance, heading, _ = surface.measure(*tail, *source.head[:, long])
-        middle = np.array(canvas.place(*surface.move(*tail, heading, distance / 2)[:2], crs))
+        middle = np.array(
+            canvas.place(*surface.move(tail[0], tail[1], heading, distance / 2)[:2], crs)
+        )
         off = np.hypot(*(middle - (placed.head + placed.tail)[:, long] / 2))
         torn[long] = ~(off < 0.4 * length[long])
     return torn
 
 
+def fastest_first(steps: Pieces, codes: Array) -> list[int]:
+    """The order in which to draw states, so that long steps do not hide the short ones."""
+    own, lengths = codes[steps.row], np.hypot(*(steps.head - steps.tail))
+    return sorted(
+        np.unique(codes), key=lambda k: -lengths[own == k].sum() / max((own == k).sum(), 1)
+    )
+
+
 def draw_steps(ax: Any, steps: Pieces, codes: Array, colors: list[str], width: float) -> None:
     """Each step in the colour of its row's code; grey for -1.
 
-    Within a block of rows the slower states lie on top, where the long steps cannot hide them.
+    Blocks of rows are drawn in turn, so that among very many no state hides all the others.
     """
-    own = codes[steps.row]
-    lengths = np.hypot(*(steps.head - steps.tail))
-    order = sorted(np.unique(own), key=lambda code: -lengths[own == code].mean())
+    own, order = codes[steps.row], fastest_first(steps, codes)
     lines, shades = [], []
     for start in range(0, len(own), _BLOCK):
         for code in order:
@@ -125,3 +134,7 @@ def draw_steps(ax: Any, steps: Pieces, codes: Array, colors: list[str], width: f
     drawn = LineCollection(lines, colors=shades, linewidths=width, zorder=2.2, **style)
     drawn.set_rasterized(len(own) > MANY_MARKS)
     ax.add_collection(drawn, autolim=False)
+    if ax.images and len(own) <= 5 * _BLOCK:  # a blue line would be lost on a blue sea
+        style |= {"gid": "casing", "zorder": 1.9, "rasterized": drawn.get_rasterized()}
+        casing = LineCollection(lines, colors="white", linewidths=width + 1.1, alpha=0.8, **style)
+        ax.add_collection(casing, autolim=False)

@@ -71,7 +71,7 @@ class Sweep:
 
 
 def sweep(result: Any, covariate: Any, at: Any) -> Sweep:
-    """Check a plot's `covariate` and `at`. Several values of the covariate in `at` set its range."""
+    """Check a plot's `covariate` and `at`, in which the covariate's values set its range."""
     setup, steps = result._estimates.setup, result.steps
     if not isinstance(at, Mapping | None):
         raise GeohmmError(f"at= is a dict such as {{'hour': 12}}, not a {type(at).__name__}.")

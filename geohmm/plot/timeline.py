@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib import dates
+from matplotlib.ticker import MaxNLocator
 
 from geohmm.model.links import Array
-from geohmm.plot.panels import GREY, PALE, dots, literal
+from geohmm.plot.panels import GREY, PALE, dots, letters, literal
 from geohmm.plot.rows import Rows
 
 _MOST_JOINED = 3000
@@ -15,9 +16,17 @@ _MOST_NAMED = 12
 
 def time_axis(ax: Any) -> None:
     """Mark an axis of matplotlib's date numbers in UTC, whatever zone its settings name."""
-    locator = dates.AutoDateLocator("UTC", minticks=3, maxticks=7)
+    # Days counted from the first of each month would crowd where the month ends.
+    aligned, most = not 3 < np.ptp(ax.get_xlim()) < 100, max(int(letters(ax) / 9), 5)
+    locator = dates.AutoDateLocator("UTC", 3, most, interval_multiples=aligned)
+    locator.intervald[dates.DAILY] = [1, 2, 3, 4, 7, 14, 21, 28]
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, "UTC"))
+    # Each tick names its own month: a shared one in the corner is wrong for those before it.
+    formats = ["%Y", "%b %Y", "%d %b\n%Y", "%H:%M\n%d %b", "%H:%M\n%d %b", "%H:%M:%S\n%d %b"]
+    formats[1] = formats[1] if letters(ax) > 60 else "%b\n%Y"
+    years = ["", "", "", "%Y", "%Y", "%Y"]
+    formatter = dates.ConciseDateFormatter(locator, "UTC", formats, years, formats)
+    ax.xaxis.set_major_formatter(formatter)
     ax.xaxis.get_offset_text().set_fontsize("small")
     ax.set_xlabel("Time (UTC)")
 
@@ -36,6 +45,8 @@ def draw_series(ax: Any, rows: Rows, values: Array, colors: dict[str, str]) -> N
     if timed:
         time_axis(ax)
     else:
+        ax.xaxis.set_major_locator(MaxNLocator(int(letters(ax) / 12) + 1, integer=True))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.set_xlabel("Row" if len(names) == 1 else f"Row ({len(names):,} animals, end to end)")
     if 1 < len(names) <= 5 * _MOST_NAMED:
         ends = np.flatnonzero(np.diff(animals)) + 1.5
@@ -49,12 +60,11 @@ def name_animals(ax: Any, rows: Rows) -> None:
     counts = np.bincount(animals)
     if len(names) > _MOST_NAMED or "id" not in rows.table:
         return
-    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 16  # in letters
     if len(names) == 1:
         ax.set_title(literal(names[0]), loc="left", fontsize="medium")
         return
     for name, end, count in zip(names, np.cumsum(counts), counts, strict=True):
-        if len(str(name)) <= room * count / len(rows) + 3:
+        if len(str(name)) <= letters(ax) * count / len(rows) + 3:
             style = {"ha": "center", "va": "bottom", "fontsize": "x-small"}
             ax.text(
                 end - count / 2, 1.01, literal(name), transform=ax.get_xaxis_transform(), **style
