@@ -1,4 +1,4 @@
-"""Location error: a correlated random walk smoother, tracks drawn from it, and their pooled fits."""
+"""Location error: a correlated random walk smoother, its draws, and their pooled fits."""
 
 from geohmm.imputation.ctcrw import fit_ctcrw
 from geohmm.imputation.draws import Draws

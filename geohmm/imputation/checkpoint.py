@@ -101,6 +101,10 @@ class Checkpoint:
         for key, difference in _DIFFERENCES.items():
             if record["identity"][key] != self._identity[key]:
                 raise self.refusal(f"was made for {difference}")
+        # Columns that only one of the runs has do no harm: the mean table leaves them out.
+        for name, stored in record["identity"]["columns"].items():
+            if self._identity["columns"].get(name, stored) != stored:
+                raise self.refusal(f"was made for other values of {name!r}")
         self.starts, self._run = groups["plan"]["starts"], record["run"]
 
     def begin(self, starts: Array) -> None:

@@ -120,8 +120,8 @@ class Collector:
         if not self._rivalled:
             return None
         return (
-            f"In {self._rivalled:,} of {counted(len(self._fitted), 'imputation')}, a higher optimum "
-            "divides the rows among the states in another way. It was passed over, so that each "
-            "state keeps one meaning. Look at gh.fit on a few single draws, and say which states "
-            "you mean with start= or with constraints."
+            f"In {self._rivalled:,} of {counted(len(self._fitted), 'imputation')}, a higher "
+            "optimum divides the rows among the states in another way. It was passed over, so that "
+            "each state keeps one meaning. Look at gh.fit on a few single draws, and say which "
+            "states you mean with start= or with constraints."
         )

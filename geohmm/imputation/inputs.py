@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from geohmm._errors import GeohmmError, collected_warnings
 from geohmm.covariates import prepare_many
@@ -14,6 +15,7 @@ from geohmm.fitting.covariate_table import covariate_columns
 from geohmm.imputation.draws import Draws
 from geohmm.imputation.smoother import Smoother
 from geohmm.model import Model
+from geohmm.model.links import Array
 from geohmm.tracks.times import nanoseconds
 
 
@@ -66,7 +68,7 @@ def plain(table: pd.DataFrame) -> pd.DataFrame:
 def model_columns(model: Model, table: pd.DataFrame) -> list[str]:
     """The columns of a table on which its fit depends."""
     wanted = ["id", "segment", "padded", *stream_columns(model), *covariate_columns(model)]
-    return [name for name in dict.fromkeys([*wanted, model.known_states]) if name in table]
+    return [name for name in dict.fromkeys([*wanted, model.known_states or "id"]) if name in table]
 
 
 @dataclass(frozen=True)
@@ -123,15 +125,25 @@ def digest(table: pd.DataFrame, columns: Iterable[str]) -> str:
         column = table[name]
         if column.dtype.kind == "M":
             content = nanoseconds(column).astype("<i8").tobytes()
+        elif column.dtype.name == "geometry":
+            content = _rounded(shapely.bounds(column.to_numpy()))
         elif column.dtype.kind in "biuf" and name != "id":
-            with np.errstate(over="ignore"):
-                values = column.to_numpy(float, na_value=np.nan).astype("<f4")
-            content = np.where(np.isnan(values), -np.inf, values + 0).astype("<f4").tobytes()
+            content = _rounded(column.to_numpy(float, na_value=np.nan))
         else:
             codes, labels = pd.factorize(column)
             content = codes.astype("<i8").tobytes() + "\0".join(map(str, labels)).encode()
         hashed.update(name.encode() + hashlib.sha256(content).digest())
     return hashed.hexdigest()
+
+
+def _rounded(values: Array) -> bytes:
+    with np.errstate(over="ignore"):
+        return bytes(np.where(np.isnan(values), -np.inf, values + 0.0).astype("<f4").tobytes())
+
+
+def data_digest(model: Model, table: pd.DataFrame) -> str:
+    """What is the same for tables that give the same fit at the same places."""
+    return digest(table, [*model_columns(model, table), "geometry"])
 
 
 def row_digest(table: pd.DataFrame) -> str:

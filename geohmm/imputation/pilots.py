@@ -13,7 +13,7 @@ from geohmm._errors import GeohmmError, collected_warnings
 from geohmm.fitting.covariate_table import covariate_columns
 from geohmm.fitting.rows import read_rows, settle
 from geohmm.fitting.setup import Setup
-from geohmm.imputation.inputs import Prepared, digest, model_columns, plain
+from geohmm.imputation.inputs import Prepared, data_digest, model_columns, plain
 from geohmm.imputation.refitting import FIT_ERRORS, SAME_SCORE, Plan, as_task, score
 from geohmm.imputation.scheduling import Scheduler, constant, task
 from geohmm.imputation.tally import factor_columns
@@ -59,7 +59,7 @@ def survey(model: Model, prepared: Prepared) -> tuple[set[tuple[str, str]], str 
     table = prepared.table
     if table is None:
         return set(), None
-    return features(model, table), digest(table, model_columns(model, table))
+    return features(model, table), data_digest(model, table)
 
 
 def _search(plan: Plan, table: pd.DataFrame, start: Any, restarts: int | None, number: int) -> Any:
@@ -89,11 +89,11 @@ def warm_starts(
         return scheduler.gather([task(_search, plan, *arguments) for arguments in calls])
 
     # The user's start is climbed as it is, because a search could give its states other roles.
-    given = [] if start is None else _sound(on_each([start], 0), "from start=")[:1]
-    found = given + _sound(on_each([start], restarts), "")
+    given = [] if start is None else _sound(on_each([start], 0), "from start=")
+    found = given + ([] if given and restarts == 0 else _sound(on_each([start], restarts), ""))
     crossed = on_each(found, 0) if len(found) > 1 else [(None, 0.0)]
     scores = np.array([-np.inf if isinstance(each, str) else each[1] for each in crossed])
-    return np.array([found[k] for k in _needed(scores.reshape(len(found), -1), bool(given))])
+    return np.array([found[k] for k in _needed(scores.reshape(len(found), -1), len(given))])
 
 
 def _sound(results: list[Any], how: str) -> list[Array]:
@@ -104,12 +104,15 @@ def _sound(results: list[Any], how: str) -> list[Array]:
     return found
 
 
-def _needed(scores: Array, first_leads: bool) -> list[int]:
-    """Of starts (rows) tried on each pilot, the best overall and those that anywhere beat it."""
+def _needed(scores: Array, given: int) -> list[int]:
+    """Of starts (rows) tried on each pilot, the best overall and those that anywhere beat it.
+
+    If the first few were `given` by the user, the best of those leads.
+    """
     sound = np.isfinite(scores)
     totals = np.where(sound, scores, 0.0).sum(axis=1).round(2)
     order = np.lexsort([-totals, -sound.sum(axis=1)]).tolist()
-    kept = [0 if first_leads else order[0]]
+    kept = [next(k for k in order if k < (given or len(order)))]
     for k in order:
         if (scores[k] > scores[kept].max(axis=0) + SAME_SCORE).any():
             kept.append(k)

@@ -111,6 +111,12 @@ class PooledFit(Result):
         return pd.DataFrame(self._arrays["terms"], index, ["sd", "edf"], dtype=float, copy=True)
 
     @property
+    def edf(self) -> float:
+        """The mean effective degrees of freedom: `n_parameters`, less what penalties shrink."""
+        shrunk = sum(len(columns) for columns in self._setup.structure.penalties.values())
+        return float(self.n_parameters - shrunk + self.penalised_terms["edf"].sum())
+
+    @property
     def memberships(self) -> pd.DataFrame:
         """Each animal's mean probability of belonging to each mixture."""
         steps, means = self._tables["steps"], self._arrays["memberships"].T
@@ -157,8 +163,8 @@ class PooledFit(Result):
                 "The imputations were tables without points, so there are no ellipses. Fit draws, "
                 "tracks or GeoDataFrames."
             )
-        errors = (table[name] for name in ("sd_x", "sd_y", "correlation"))
-        polygons = error_ellipses(*coordinates(table), *errors, table.crs, level=level)  # type: ignore[call-arg,misc]
+        (x, y), (sd_x, sd_y) = coordinates(table), (table["sd_x"], table["sd_y"])
+        polygons = error_ellipses(x, y, sd_x, sd_y, table["correlation"], table.crs, level=level)
         columns = {name: table[name] for name in ("id", "time") if name in table}
         columns["state"] = pd.Categorical.from_codes(self._states.path, list(self.model.states))
         return gpd.GeoDataFrame(columns, index=table.index, geometry=polygons, crs=table.crs)
@@ -182,9 +188,11 @@ class PooledFit(Result):
         """Each row's group, and an index of every group with every state."""
         if varying := [repr(name) for name in names if name in self._record["varying"]]:
             warn(
-                f"{listing(varying)} differs between imputations. Rows are grouped by its commonest "
-                "or mean value, as in annotate(), and the intervals leave that uncertainty out."
+                f"{listing(varying)} differs between imputations. Rows are grouped by its "
+                "commonest or mean value, as in annotate(), and the intervals leave that out."
             )
+        for name in (name for name in names if name not in self._tables["mean"]):
+            raise GeohmmError(f"Not every imputation has {name!r}, so it cannot group the rows.")
         grouped = self._tables["mean"].groupby(names, observed=True, dropna=False)
         keys = grouped.size().index.to_frame(index=False)
         keys = keys.loc[keys.index.repeat(len(states))]

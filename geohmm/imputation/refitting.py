@@ -20,7 +20,7 @@ from geohmm.fitting.setup import Setup
 from geohmm.fitting.starts import Starts
 from geohmm.fitting.threads import serial_blas, single_threaded
 from geohmm.imputation import alignment
-from geohmm.imputation.inputs import Prepared, digest, model_columns, plain, row_digest
+from geohmm.imputation.inputs import Prepared, data_digest, plain, row_digest
 from geohmm.imputation.tally import table_arrays
 from geohmm.model.links import Array
 
@@ -97,7 +97,7 @@ def fit_imputation(plan: Plan, prepared: Prepared, number: int) -> Imputed:
     if prepared.problem is not None:
         return Imputed(prepared.problem)
     table, model = plain(prepared.table), plan.setup.structure.model
-    digests = {"rows": row_digest(table), "data": digest(table, model_columns(model, table))}
+    digests = {"rows": row_digest(table), "data": data_digest(model, table)}
     with as_task() as messages:
         try:
             fit, matching, rivalled = _best_fit(plan, table, number)

@@ -54,15 +54,11 @@ def _rescalings(
     setup: Setup, frame: pd.DataFrame, fits: Sequence[Estimates], values: Array
 ) -> tuple[list[scales.Rescaled], list[str]]:
     every = list(scales.blocks(setup, frame))
-    angles = [block for block in every if block.link == "angle"]
+    angles = [b for b in every if b.link == "angle" and scales.needs_the_circle(b, fits)]
     others = [block for block in every if block.link != "angle"]
-    rescalings = [
-        scales.on_the_circle(block, values)
-        for block in angles
-        if len(block.weights) == 1 or scales.crosses_the_cut(block, values)
-    ]
+    rescalings = [scales.on_the_circle(block, values) for block in angles]
     vague = [[block.is_vague(fit) for fit in fits] for block in others]
-    names = []
+    names = [name for block in angles if not block.is_constant for name in block.names]
     for k in _with_partners(setup, others, {k for k, flags in enumerate(vague) if any(flags)}):
         rescalings.append(scales.on_the_natural_scale(others[k], values, vague[k]))
         # One track cannot tell where others would start, so that boundary is no news.
@@ -139,8 +135,8 @@ def pooled_shares(shares: Array) -> dict[str, Array]:
     """`estimate`, `se`, `lower` and `upper` of shares (by imputation) that each fit gives exactly.
 
     All the variance is between imputations, so the degrees of freedom are their number less one.
-    The interval is made on the logit scale, but is no wider than the imputations' own range allows
-    where that scale would stretch it to 0 and 1.
+    The interval is made on the logit scale. That would stretch the interval of a share that is
+    nearly always 0 up to 1, so it stops at the furthest imputation or at twice its linear reach.
     """
     count, mean = len(shares), shares.mean(axis=0)
     se = np.where(np.ptp(shares, axis=0) > 0, shares.std(axis=0, ddof=1), 0.0)

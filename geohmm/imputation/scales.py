@@ -9,6 +9,7 @@ and the delta method apply as to any other coefficient.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,13 @@ from scipy import linalg, optimize, special
 from geohmm.fitting.estimates import Estimates
 from geohmm.fitting.setup import Setup
 from geohmm.model.design import Bearings, distinct_rows
-from geohmm.model.links import HUGE, Array, wrap
+from geohmm.model.links import HUGE, LINKS, Array, wrap
 from geohmm.model.structure import Predictor, Structure
 
 _MOST_ROWS = 2000
 # A link-scale standard error over this spans five orders of magnitude: no normal approximation.
 _VAGUE = 3.0
+_STEEP = 1.0  # the tangent of half a right angle
 # Where a parameter is below about this in every imputation, its link scale is averaged after all.
 _RIDGE = 1e-10
 
@@ -56,12 +58,21 @@ class Block:
         """By row and entry, at the block's own coefficients."""
         return self.offsets + self.matrices @ values
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is one intercept."""
+        return bool(self.matrices.dtype == float and self.matrices.tolist() == [[[1.0]]])
+
+    @cached_property
+    def _mean_squares(self) -> Array:
+        by_entry = (np.sqrt(self.weights)[:, None, None] * self.matrices).swapaxes(0, 1)
+        return (by_entry.conj().mT @ by_entry).real
+
     def is_vague(self, fit: Estimates) -> bool:
         """Whether a fit leaves these parameters on or near a boundary."""
-        squares = np.einsum("r,rec,red->ecd", self.weights, self.matrices, self.matrices)
         flat = fit.flat[self.columns]
         spread = fit.covariance[np.ix_(self.columns, self.columns)] + 1e4 * flat @ flat.T
-        return bool(np.einsum("ecd,cd->e", squares, spread).max() > _VAGUE**2)
+        return bool(np.einsum("ecd,cd->e", self._mean_squares, spread).max() > _VAGUE**2)
 
 
 def _groups(structure: Structure) -> Iterator[list[Predictor]]:
@@ -72,8 +83,11 @@ def _groups(structure: Structure) -> Iterator[list[Predictor]]:
             own = [structure.of_stream(stream, state)[key] for key in stream.joint]
             groups.append([*own, Predictor("", own[0].link)])
     taken = {each.name for group in groups for each in group}
+    for stream in (stream for stream in structure.streams if stream.consensus):
+        taken |= {structure.of_stream(stream, state)["mean"].name for state in structure.states}
     for each in structure.predictors.values():
-        if each.name not in taken and not isinstance(each.design, Bearings):
+        # Without persistence, or with consensus, an angle does not say what its coefficients are.
+        if each.name not in taken and (each.offset or not isinstance(each.design, Bearings)):
             groups.append([each, Predictor("", each.link)] if each.link.name == "logit" else [each])
     for group in groups:
         if any(each.design for each in group) and group[0].link.name not in ("identity", "atanh"):
@@ -87,7 +101,8 @@ def blocks(setup: Setup, frame: pd.DataFrame) -> Iterator[Block]:
         varying = [each for each in group if each.design]
         columns = np.concatenate([np.arange(e.span.start, e.span.stop) for e in varying])
         rows, weights = _rows(frame, list(dict.fromkeys(c for e in varying for c in e.columns)))
-        matrices = np.zeros((len(rows), len(group), len(columns)))
+        kind = complex if isinstance(group[0].design, Bearings) else float
+        matrices = np.zeros((len(rows), len(group), len(columns)), kind)
         for entry, each in enumerate(group):
             if each.design:
                 own = (columns >= each.span.start) & (columns < each.span.stop)
@@ -109,32 +124,39 @@ def _rows(frame: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, Array]
     return frame.iloc[chosen], np.full(_MOST_ROWS, 1 / _MOST_ROWS)
 
 
-def crosses_the_cut(block: Block, values: Array) -> bool:
-    """Whether an angle lies on both sides of pi, on some row, among the imputations' `values`."""
-    angles = 2 * np.arctan([block.predictors(each) for each in values[:, block.columns]])
-    return bool(np.ptp(angles, axis=0).max() > np.pi)
+def needs_the_circle(block: Block, fits: Sequence[Estimates]) -> bool:
+    """Whether an angle's coefficients are too far from linear in it to be averaged."""
+    if np.iscomplexobj(block.matrices):  # a bias that swamps persistence runs off to infinity
+        return any(map(block.is_vague, fits))
+    steepest = max(np.abs(block.predictors(fit.values[block.columns])).max() for fit in fits)
+    return bool(block.is_constant or steepest > _STEEP)
 
 
 def on_the_circle(block: Block, values: Array) -> Rescaled:
     """Mean angles, pooled about their circular mean on each row."""
-    own, design = values[:, block.columns], block.matrices[:, 0]
-    tangents = np.array([block.predictors(each)[:, 0] for each in own])
-    angles, roots = 2 * np.arctan(tangents), np.sqrt(block.weights)
-    target = np.angle(np.exp(1j * angles).sum(axis=0))
-    target = target + wrap(angles - target).mean(axis=0)
+    own, design, roots = values[:, block.columns], block.matrices[:, 0], np.sqrt(block.weights)
+
+    def angle(coefficients: Array) -> Array:
+        return LINKS["angle"].inverse(block.predictors(coefficients)[:, 0])
+
+    def slopes(coefficients: Array) -> Array:
+        eta = block.predictors(coefficients)
+        return (design / eta).imag if np.iscomplexobj(eta) else 2 * design / (1 + eta**2)
 
     def misfit(coefficients: Array) -> Array:
-        return roots * wrap(2 * np.arctan(block.predictors(coefficients)[:, 0]) - target)
+        return roots * wrap(angle(coefficients) - target)
 
+    angles = np.array([angle(each) for each in own])
+    target = np.angle(np.exp(1j * angles).sum(axis=0))
+    target = target + wrap(angles - target).mean(axis=0)
     centre = np.tan(target / 2)
-    if design.shape != (1, 1) or design[0, 0] != 1:
+    if not block.is_constant:
         nearest = min(own, key=lambda each: float(np.sum(misfit(each) ** 2)))
         origin = np.zeros(block.basis.shape[1])
         shift = optimize.least_squares(lambda z: misfit(nearest + block.basis @ z), origin).x
         centre = nearest + block.basis @ shift
-    slopes = 2 / (1 + block.predictors(centre)[:, 0] ** 2)
-    back = block.basis @ np.linalg.pinv((roots * slopes)[:, None] * design @ block.basis) * roots
-    jacobians = np.array([back * (2 / (1 + each**2)) @ design for each in tangents])
+    back = block.basis @ np.linalg.pinv(roots[:, None] * slopes(centre) @ block.basis) * roots
+    jacobians = np.array([back @ slopes(each) for each in own])
     return Rescaled(block.columns, centre + wrap(angles - target) @ back.T, jacobians)
 
 

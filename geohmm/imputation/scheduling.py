@@ -1,6 +1,5 @@
 """Running tasks on whichever dask scheduler is current, and taking each result as it comes."""
 
-import os
 import sys
 import uuid
 from collections.abc import Callable, Sequence
@@ -51,7 +50,7 @@ def _finished(position: int, value: Any) -> _Finished:
 
 
 class Scheduler:
-    """The current dask scheduler: threads, unless a client or dask's configuration says otherwise."""
+    """The current dask scheduler: threads, unless a client or dask's settings say otherwise."""
 
     def __init__(self) -> None:
         owner = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -63,7 +62,7 @@ class Scheduler:
         """How many tasks can run at once. A cluster may grow, so this is asked anew each time."""
         if self._client is not None:
             return max(sum(self._client.nthreads().values()), 2)
-        return int(dask.config.get("num_workers", None) or CPU_COUNT or os.cpu_count() or 1)
+        return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
     def share(self, value: Any) -> Any:
         """An argument for many tasks, which is sent to a cluster once.
@@ -111,5 +110,5 @@ class Scheduler:
         marked = [task(_finished, position, each) for position, each in enumerate(tasks)]
         callbacks = [*Callback.active, (None, None, None, deliver, None)]
         # A scheduler of the user's own may make no callbacks.
-        for result in dask.compute(*marked, optimize_graph=False, callbacks=callbacks):
+        for result in dask.base.compute(*marked, optimize_graph=False, callbacks=callbacks):
             deliver(None, result)

@@ -7,6 +7,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geohmm._errors import listing, warn
 from geohmm.fitting.covariate_table import angle_columns, covariate_columns
 from geohmm.imputation.projection import LocalProjection
 from geohmm.model import Model
@@ -17,7 +18,7 @@ from geohmm.tracks import coordinates
 _COLUMN = "column:"
 
 
-def _columns(model: Model, table: pd.DataFrame) -> Iterator[tuple[str, "pd.Series[Any]", bool]]:
+def summarised(model: Model, table: pd.DataFrame) -> Iterator[tuple[str, "pd.Series[Any]", bool]]:
     """The columns that can be summarised, and whether each holds labels rather than amounts."""
     coded = {name for name, where in covariate_columns(model).items() if is_coded(name, where)}
     coded |= {name for name, each in model.streams.items() if each.support == "category"}
@@ -33,7 +34,7 @@ def _columns(model: Model, table: pd.DataFrame) -> Iterator[tuple[str, "pd.Serie
 
 def factor_columns(model: Model, table: pd.DataFrame) -> list[str]:
     """The columns of labels, which have a commonest value rather than a mean."""
-    return [name for name, _, is_factor in _columns(model, table) if is_factor]
+    return [name for name, _, is_factor in summarised(model, table) if is_factor]
 
 
 def table_arrays(
@@ -41,7 +42,7 @@ def table_arrays(
 ) -> tuple[dict[str, Array], dict[str, list[str]]]:
     """A table's positions and columns as arrays, and the labels for the codes of its factors."""
     arrays, labels = {}, {}
-    for name, column, is_factor in _columns(model, table):
+    for name, column, is_factor in summarised(model, table):
         if is_factor:
             codes, levels = pd.factorize(column)
             labels[name] = [str(level) for level in levels]
@@ -65,7 +66,9 @@ class _Mean:
     """The mean of each row's values; on the circle if they have a `period`."""
 
     def __init__(self, period: float | None) -> None:
-        self._period, self._total, self._count = period, np.float64(0), np.int64(0)
+        self._period = period
+        self._total: Array = 0.0
+        self._count: Array = 0
 
     def add(self, values: Array, _labels: Any) -> None:
         terms = np.exp(2j * np.pi * values / self._period) if self._period else values
@@ -93,9 +96,9 @@ class _Mode:
     def result(self, like: "pd.Series[Any]") -> Any:
         is_categorical = isinstance(like.dtype, pd.CategoricalDtype)
         known = like.cat.categories if is_categorical else like.dropna().unique()
-        originals = {"True": True, "False": False} if like.dtype.kind == "b" else {}
+        originals: dict[Any, Any] = {"True": True, "False": False} if like.dtype.kind == "b" else {}
         originals |= {str(value): value for value in known}
-        values = np.array([originals.get(label, label) for label in self._votes], dtype=object)  # type: ignore[arg-type]
+        values = np.array([originals.get(label, label) for label in self._votes], dtype="O")
         modes = pd.Series(values[np.argmax(list(self._votes.values()), axis=0)])
         if like.dtype.kind in "iuf":
             return pd.to_numeric(modes).array
@@ -151,6 +154,7 @@ class Tally:
         self._positions = _Positions(table) if isinstance(table, gpd.GeoDataFrame) else None
         self._first = table_arrays(model, table)
         self._varying: dict[str, _Mean | _Mode] = {}
+        self._incomplete: dict[str, None] = {}
 
     @property
     def varying(self) -> list[str]:
@@ -161,11 +165,12 @@ class Tally:
         """Add one imputation."""
         for key, first in self._first[0].items():
             name = key.removeprefix(_COLUMN)
-            is_alike = key in by_row and (name in labels) == (name in self._first[1])
-            if key.startswith(_COLUMN) and is_alike:
+            if key == name and self._positions is not None:
+                self._positions.add(by_row.get(key, first * np.nan))
+            elif key in by_row and (name in labels) == (name in self._first[1]):
                 self._add_column(name, first, by_row[key], labels.get(name))
-        if self._positions is not None and "positions" in by_row:
-            self._positions.add(by_row["positions"])
+            else:
+                self._incomplete[name] = None
         self._probabilities = self._probabilities + by_row["probabilities"]
         self.paths.append(by_row["path"])
 
@@ -189,6 +194,12 @@ class Tally:
         table = self._table.copy()
         for name, column in self._varying.items():
             table[name] = column.result(table[name])
+        if self._incomplete:
+            warn(
+                f"Not every imputation has {listing(map(repr, self._incomplete))} in the same "
+                "form, so annotate() leaves that out."
+            )
+            table = table.drop(columns=list(self._incomplete))
         if self._positions is not None:
             points, errors = self._positions.result()
             table[table.geometry.name] = points
