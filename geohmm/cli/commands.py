@@ -62,6 +62,7 @@ def demo(out: Path, report: Path | None, save: Path | None, overwrite: bool) -> 
     metavar="FORMULA",
     help='Covariates of switching: columns or the clock, such as "temp + cosinor(hour, 24)".',
 )
+@click.option("--angle-mean", is_flag=True, help="Estimate each state's mean turn, instead of 0.")
 @click.option("--id", "animals", multiple=True, metavar="ANIMAL", help="Only this one. Repeatable.")
 @click.option("--tolerance", metavar="DURATION", help="How far a fix may be from the time grid.")
 @click.option("--max-gap", metavar="DURATION", help="A longer gap starts a new segment.")

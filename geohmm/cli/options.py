@@ -23,6 +23,7 @@ def study_from_options(
     save: Path | None,
     states: str,
     transitions: str,
+    angle_mean: bool,
     animals: Sequence[str],
     **options: Any,
 ) -> Study:
@@ -30,7 +31,8 @@ def study_from_options(
     grid = {name: options.pop(name) for name in ("interval", "tolerance", "max_gap")}
     fitting = {name: options.pop(name) for name in ("restarts", "seed")}
     reading = {name: _column(name, options) for name in ("id", "time")} | options
-    model = Model(_states(states), {"step": Gamma(), "angle": WrappedCauchy()}, transitions)
+    angle = WrappedCauchy(mean="1") if angle_mean else WrappedCauchy()
+    model = Model(_states(states), {"step": Gamma(), "angle": angle}, transitions)
     clock = {
         name: Time(name, timezone=reading["timezone"] if name in _ZONED_CLOCKS else None)
         for name in covariate_columns(model)

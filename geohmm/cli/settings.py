@@ -2,6 +2,7 @@
 
 import codecs
 import datetime
+import re
 import tomllib
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -95,15 +96,23 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise GeohmmError(f"A study file has at most {MAX_BYTES // 1024} KiB. Is this the one?")
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = data.decode("utf-16" if is_wide else "utf-8-sig")
-        contents = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = re.sub(r"\r\n?", "\n", data.decode("utf-16" if is_wide else "utf-8-sig"))
+        contents = tomllib.loads(text)
     except UnicodeDecodeError:
         raise GeohmmError("The file is not Unicode text. Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
-        hint = " In a path, write / for \\." if "\\" in text else ""
-        raise GeohmmError(f"The file is not valid TOML: {error}.{hint}") from None
+        raise _not_toml(str(error), text) from None
     _check_depth(contents, MAX_DEPTH)
     return contents
+
+
+def _not_toml(reason: str, text: str) -> GeohmmError:
+    """Quotes the line, which shows up what an editor hides, such as a no-break space."""
+    place = re.search(r"at line (\d+)", reason)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    quoted = f" The line reads {line!a:.100}." if line else ""
+    hint = " In a path, write / for \\." if "\\" in line else ""
+    return GeohmmError(f"The file is not valid TOML: {reason}.{quoted}{hint}")
 
 
 def _check_depth(value: Any, room: int) -> None:

@@ -17,11 +17,12 @@ from geohmm.io.antimeridian import Span, longitude_span, multilines, multipolygo
 from geohmm.io.archive import to_json
 from geohmm.io.columns import distinct_names, free_name
 from geohmm.model.links import Array
-from geohmm.plot.rows import Rows, read, units_of
+from geohmm.plot.rows import Rows, units_of
 from geohmm.tracks import Surface, coordinates
 
 SPATIAL = ("fixes", "steps", "bouts", "ellipses")
 TABLES = ("parameters", "coefficients", "activity_budget", "activity_budget_by_id", "about")
+_AS_FOUND = {"sort": False, "observed": True, "dropna": False}
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Contents:
 
     def __init__(self, source: Any, notes: list[str]) -> None:
         self._result: Any = source if isinstance(source, Result) else None
+        self._notes = notes
         table = annotated_table(source)
         if not table.columns.is_unique:
             table = table.set_axis(distinct_names(list(table.columns), notes, str), axis=1)
@@ -178,7 +180,20 @@ class Contents:
 
     @cached_property
     def _rows(self) -> Rows:
-        return read(self._table)
+        """In the order of the chain: by animal, segment and time."""
+        rows = Rows(self._table)
+        keys = [name for name in ("id", "segment") if name in self._table]
+        runs = np.zeros(len(rows), np.intp)
+        if keys:
+            runs = self._table[keys].reset_index(drop=True).groupby(keys, **_AS_FOUND).ngroup()
+        order = np.lexsort([runs] if rows.time is None else [rows.time, runs])
+        rows = rows if (np.diff(order) == 1).all() else rows.take(order)
+        if cuts := int((~rows.follows & (np.diff(np.asarray(runs)[order]) == 0)).sum()):
+            self._notes.append(
+                f"Rows were taken out of the table in {counted(cuts, 'place')}; no step or bout "
+                "spans those."
+            )
+        return rows
 
     @cached_property
     def _goes_on(self) -> Array:

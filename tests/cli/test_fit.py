@@ -40,6 +40,12 @@ def test_the_buffalo(geohmm, shared):
     assert rows["id"].nunique() == 6 and set(rows["state"]) == {"state1", "state2"}
 
 
+def test_elk_without_times_turn_back_when_encamped(geohmm, shared):
+    geohmm("fit", shared / "data" / "elk.csv", "--angle-mean", "--out", "a.gpkg")
+    estimates = gpd.read_file("a.gpkg", layer="parameters").set_index("name")["estimate"]
+    assert abs(estimates["angle.mean[state1]"]) > 2.5 and len(fixes()) == 735
+
+
 def test_the_command_gives_what_the_library_gives(geohmm, tags):
     options = ["--states", "rest, travel", "--transitions", "temp + cosinor(hour, 24)"]
     options += ["--id", "007", "--id", "c", "--timezone", "Asia/Tokyo", "--interval", "1h"]

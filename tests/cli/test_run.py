@@ -209,6 +209,8 @@ def test_the_file_as_editors_save_it(study):
         assert read_study(path) == expected
     wrong = {
         "Save it as UTF-8": text.encode("cp1252"),
+        r"reads 'a =\\xa01'": "a =\xa01".encode(),
+        "write / for": rb'files = "C:\Users"',
         "at most 256 KiB": b"#" * 300_000,
         "not valid TOML": b"a = " + b"[" * 100_000,
         "nested more than": b"a." * 50 + b"a = 1",

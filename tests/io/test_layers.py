@@ -137,7 +137,9 @@ def test_an_ellipse_on_the_antimeridian_keeps_its_area():
 
 def test_no_line_or_bout_spans_rows_that_were_filtered_out(fitted, layers):
     rows = fitted.annotate()
-    written, whole = layers(rows[rows["state"] == "travel"]), layers(rows)
+    with pytest.warns(gh.GeohmmWarning, match="Rows were taken out"):
+        written = layers(rows[rows["state"] == "travel"])
+    whole = layers(rows)
     np.testing.assert_allclose(written["steps"].length, written["steps"]["step"])
     assert len(written["bouts"]) == (whole["bouts"]["state"] == "travel").sum()
 
@@ -149,6 +151,14 @@ def test_shuffled_rows_give_the_same_lines(fitted, layers):
     assert written["fixes"]["time"].tolist() == shuffled["time"].tolist()
     steps = written["steps"].sort_values(["id", "time"])
     assert steps.geometry.to_wkb().tolist() == expected.geometry.to_wkb().tolist()
+
+
+def test_segments_that_overlap_in_time_stay_apart(fitted, layers):
+    rows = fitted.annotate()
+    written, expected = layers(rows.drop(columns="id").sort_values("time")), layers(rows)
+    for name in ("steps", "bouts"):
+        assert written[name].length.sum() == pytest.approx(expected[name].length.sum())
+        assert len(written[name]) == len(expected[name])
 
 
 def test_tracks_without_times_or_crs(collars, two_states, layers):
