@@ -34,9 +34,9 @@ def plain_cases(quick: bool) -> list[str]:
     return [
         *markdown([*header, "Times faster", "Log-likelihood gained"], rows),
         f"Over the cases that take the peer 10 s or more, the geometric mean is "
-        f"{geometric_mean(single_ratios):,.0f} times with `restarts=0` (the {len(single_ratios)} where "
-        f"one climb is enough) and {geometric_mean(default_ratios):,.0f} times with the defaults; the "
-        f"least is {min(*single_ratios, *default_ratios):,.0f}.",
+        f"{geometric_mean(single_ratios):,.0f} times with `restarts=0` (the {len(single_ratios)} "
+        f"where one climb is enough) and {geometric_mean(default_ratios):,.0f} times with the "
+        f"defaults; the least is {min(*single_ratios, *default_ratios):,.0f}.",
         "",
     ]
 

@@ -1,7 +1,11 @@
 """Three simulated Gaussian states on a million steps, beside hmmlearn."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import geohmm as gh
 from benchmarks.common import markdown, timed
@@ -13,29 +17,28 @@ def simulated(size: int) -> np.ndarray:
     return rng.normal(np.array([0.0, 2.0, 5.0])[states], np.array([1.0, 1.0, 1.5])[states])
 
 
-def run(quick: bool = False) -> list[str]:
+def rivals(x: np.ndarray) -> dict[str, Any]:
+    """From its own start hmmlearn ends far below the maximum, so it gets one near the truth."""
     from hmmlearn.hmm import GaussianHMM
-    from threadpoolctl import threadpool_limits
 
-    x, model = simulated(5000 if quick else 1_000_000), gh.Model(3, {"x": gh.Normal()})
+    models = {}
+    for name, kind in {"default recursions": "log", "optional `scaling` ones": "scaling"}.items():
+        model = models[name] = GaussianHMM(3, n_iter=1000, implementation=kind, init_params="")
+        model.startprob_, model.transmat_ = np.full(3, 1 / 3), 0.85 * np.eye(3) + 0.05
+        model.means_, model.covars_ = np.quantile(x, [[1 / 6], [1 / 2], [5 / 6]]), np.ones((3, 1))
+    return models
+
+
+def run(quick: bool = False) -> list[str]:
+    x, model = simulated(2000 if quick else 1_000_000), gh.Model(3, {"x": gh.Normal()})
     table = pd.DataFrame({"x": x})
-    timed(lambda: gh.fit(model, table[:1000]))
-    ours, result = timed(lambda: gh.fit(model, table))
-    # hmmlearn gets its faster recursions, one thread, and a sticky start near the truth.
-    rival = GaussianHMM(3, implementation="scaling", n_iter=1000, tol=1e-2, init_params="")
-    rival.startprob_, rival.transmat_ = np.full(3, 1 / 3), 0.85 * np.eye(3) + 0.05
-    rival.means_, rival.covars_ = np.quantile(x, [[1 / 6], [1 / 2], [5 / 6]]), np.ones((3, 1))
-    with threadpool_limits(1):
-        theirs, _ = timed(lambda: rival.fit(x[:, None]))
-    rows = [
-        [
-            "geohmm, defaults, with standard errors",
-            f"{ours:.2f}",
-            f"{result.log_likelihood:.2f}",
-            "",
-        ],
-        ["hmmlearn", f"{theirs:.2f}", f"{rival.score(x[:, None]):.2f}", f"{theirs / ours:.1f}"],
-    ]
+    ours, result = timed(lambda: gh.fit(model, table), 3)
+    rows = [["geohmm, with standard errors", f"{ours:.2f}", f"{result.log_likelihood:.1f}", ""]]
+    for name, rival in rivals(x).items():
+        with threadpool_limits(1):
+            seconds, _ = timed(partial(rival.fit, x[:, None]))
+        value = f"{rival.score(x[:, None]):.1f}"
+        rows.append([f"hmmlearn, {name}", f"{seconds:.2f}", value, f"{seconds / ours:.1f}"])
     return markdown([f"{len(x):,} steps", "Seconds", "Log-likelihood", "Times slower"], rows)
 
 

@@ -55,7 +55,8 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
 import numpy as np
 from geohmm.engine import stationary
 out = np.empty((2, 1))
-stationary.fill_stationary(np.array([[.9], [.1], [.3], [.7]]), np.zeros(1, int), np.empty((2, 3)), out)
+moves = np.array([[0.9], [0.1], [0.3], [0.7]])
+stationary.fill_stationary(moves, np.zeros(1, int), np.empty((2, 3)), out)
 print(stationary.__file__, out.round(6).ravel().tolist())
 """
     done = python(code, cwd=tmp_path, env={**os.environ, **settings})

@@ -58,7 +58,7 @@ class Evaluator:
         self.surface, self.interval_seconds = Surface(crs), interval_seconds
         self.sources = as_sources(covariates)
         if needed is not None:
-            self.sources = _leading_to(self.sources, set(needed))
+            self.sources = leading_to(self.sources, set(needed))
         self.columns = [c for item in self.sources.items() for c in added_columns(*item)]
         self.readers = {}
         for name, source in self.sources.items():
@@ -186,7 +186,7 @@ def _spread(time: Any, count: int) -> Floats | None:
     return np.broadcast_to(microseconds(times), count)
 
 
-def _leading_to(sources: dict[str, Any], needed: set[str]) -> dict[str, Any]:
+def leading_to(sources: dict[str, Any], needed: set[str]) -> dict[str, Any]:
     """The sources that add the needed columns, and all before one that reads the table."""
     kept, keep_all = {}, False
     for name, source in reversed(sources.items()):

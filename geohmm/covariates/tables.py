@@ -84,7 +84,7 @@ def prepare_many(
     pending = tables if sources else []
     while pending:
         alike = [_same_kind(table, pending[0]) for table in pending]
-        _add_covariates([t for t, same in zip(pending, alike, strict=True) if same], sources)
+        add_covariates([t for t, same in zip(pending, alike, strict=True) if same], sources)
         pending = [t for t, same in zip(pending, alike, strict=True) if not same]
     return tables
 
@@ -93,7 +93,7 @@ def _same_kind(table: Any, other: Any) -> bool:
     return bool(("time" in table) == ("time" in other) and table.crs == other.crs)
 
 
-def _add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
+def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
     """Add the covariates' columns, in place, to tables that share a CRS."""
     surface = Surface(tables[0].crs)
     places, arrival = _places(tables, surface, sources)

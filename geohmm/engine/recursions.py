@@ -28,16 +28,18 @@ _RESCALE_BELOW = 1e-30
 UNDERFLOW = 1e-200
 
 
-def _stack_vector(_: Any) -> Any:
+def _stack_array(size: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        double = context.get_value_type(types.float64)
-        return cgutils.alloca_once(builder, double, size=MAX_STATES)
+        return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=size)
 
-    return types.CPointer(types.float64)(), generate
+    def typing(_: Any) -> Any:
+        return types.CPointer(types.float64)(), generate
+
+    return intrinsic(typing)
 
 
-# One number for each state, on the stack, where LLVM can move it into registers.
-state_vector: Any = intrinsic(_stack_vector)
+# A number for each state or pair of states, on the stack, where LLVM can move them into registers.
+state_vector, _state_matrix = _stack_array(MAX_STATES), _stack_array(MAX_STATES**2)
 
 
 @kernel
@@ -84,16 +86,23 @@ def _sweeper(n_states: int) -> Any:
     ) -> float:
         n = n_states if n_states else len(densities)
         alpha, beta, ahead = state_vector(), state_vector(), state_vector()
+        # The transitions of entry `u` and its counts are held until the entry changes.
+        moves, flows, u = _state_matrix(), _state_matrix(), index[first]
         log_scale, total = 0.0, 1.0
         for i in range(n):
             alpha[i] = initial[i]
+        for entry in range(n * n):
+            moves[entry], flows[entry] = transitions[entry, u], 0.0
         for row in range(first, last):
             t, total = np.uint64(row), 0.0
-            u = index[t]
+            if index[t] != u:
+                u = index[t]
+                for entry in range(n * n):
+                    moves[entry] = transitions[entry, u]
             for j in range(n):
-                reach = alpha[0] * transitions[j, u]
+                reach = alpha[0] * moves[j]
                 for i in range(1, n):
-                    reach += alpha[i] * transitions[i * n + j, u]
+                    reach += alpha[i] * moves[i * n + j]
                 ahead[j] = states[j, t] = reach
             for j in range(n):
                 alpha[j] = ahead[j] * densities[j, t]
@@ -112,14 +121,20 @@ def _sweeper(n_states: int) -> Any:
             beta[j], states[j, last - 1] = 1.0, weight * alpha[j] / total
         for row in range(last - 1, first - 1, -1):
             t, before = np.uint64(row), np.uint64(row - 1)
-            u, total, size = index[t], 0.0, 0.0
+            total, size = 0.0, 0.0
+            if index[t] != u:
+                for entry in range(n * n):
+                    counts[entry, u] += flows[entry] * moves[entry]
+                u = index[t]
+                for entry in range(n * n):
+                    moves[entry], flows[entry] = transitions[entry, u], 0.0
             for j in range(n):
                 ahead[j] = densities[j, t] * beta[j]
             for i in range(n):
                 alpha[i] = states[i, before] * densities[i, before] if row > first else initial[i]
-                reach = transitions[i * n, u] * ahead[0]
+                reach = moves[i * n] * ahead[0]
                 for j in range(1, n):
-                    reach += transitions[i * n + j, u] * ahead[j]
+                    reach += moves[i * n + j] * ahead[j]
                 beta[i] = reach
                 total += alpha[i] * reach
                 size += reach
@@ -129,7 +144,7 @@ def _sweeper(n_states: int) -> Any:
             for i in range(n):
                 share = alpha[i] * scale
                 for j in range(n):
-                    counts[i * n + j, u] += share * ahead[j]  # times the transition, at the end
+                    flows[i * n + j] += share * ahead[j]
                 if row > first:
                     states[i, before] = share * beta[i]
                 else:
@@ -137,6 +152,8 @@ def _sweeper(n_states: int) -> Any:
             if size < _RESCALE_BELOW:
                 for i in range(n):
                     beta[i] /= size
+        for entry in range(n * n):
+            counts[entry, u] += flows[entry] * moves[entry]
         return log_likelihood
 
     sweep_segment.py_func.__qualname__ += str(n_states)  # type: ignore[attr-defined]
@@ -180,9 +197,6 @@ def sweep(
         if math.isnan(value):
             return False
         log_likelihoods[k] = value
-    for entry in range(len(counts) if backward else 0):
-        for u in range(counts.shape[1]):
-            counts[entry, u] *= transitions[entry, u]
     return True
 
 

@@ -90,7 +90,9 @@ class Chunk:
         ]
         self.interpreted, self.constant = builder.interpreted, builder.constant
         self.cells = np.array(builder.cells, np.int64).reshape(-1, densities.N_FIELDS)
-        self.statistics = np.array(builder.statistics).reshape(-1, self.size)
+        self.statistics = np.empty((len(builder.statistics), self.size))
+        for row, values in zip(self.statistics, builder.statistics, strict=True):
+            row[:] = values
         lookups = [each.index for each in builder.lookups] or [np.zeros(0)]
         self.indexes = np.array(lookups, np.uint16)
         self.offsets = np.array(builder.offsets, float)
@@ -130,7 +132,7 @@ class _Builder:
         self.interpreted: list[Interpreted] = []
         self.constant = 0.0
         self._length = 0
-        self._every_row = Table(np.arange(len(rows)), np.arange(len(rows)))
+        self._every_row = Table(*[np.arange(len(rows))] * 2)
         self._tables: dict[frozenset[str], Table] = {}
         self._matrices: dict[str, tuple[Array, Array]] = {}
         self._stored: dict[tuple[str, Table, float, bool], list[tuple[int, int]]] = {}
@@ -202,8 +204,9 @@ class _Builder:
         if family == families.MASSES:
             row = self._add_statistics(x == 0, x == 1, 0.0)
         else:
+            statistics = stream.distribution._statistics(inner)
             row = self._add_statistics(
-                regular, *(regular * each for each in stream.distribution._statistics(inner))
+                regular, *(each * regular if np.ndim(each) else each for each in statistics)
             )
         for state, predictors in enumerate(by_state):
             own = [predictors[name] for name in stream.distribution.links]
@@ -215,9 +218,7 @@ class _Builder:
                 self._add_cell(families.MASSES, state, row, masses)
 
     def _add_statistics(self, *statistics: Array) -> int:
-        self.statistics += [
-            np.broadcast_to(each, len(self.rows)).astype(float) for each in statistics
-        ]
+        self.statistics += statistics
         return len(self.statistics) - 3
 
     def _add_cell(

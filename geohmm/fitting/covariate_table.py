@@ -17,7 +17,7 @@ from geohmm.model.stream import Stream, as_numbers
 Levels = Mapping[str, Sequence[Any] | None]
 
 
-def _formulas(model: Model) -> list[ParsedFormula]:
+def model_formulas(model: Model) -> list[ParsedFormula]:
     texts = [
         stream.formula(parameter, state)
         for stream in map(Stream, model.streams, model.streams.values())
@@ -38,14 +38,16 @@ def angle_columns(model: Model) -> list[str]:
 
 def covariate_columns(model: Model) -> dict[str, str]:
     """The covariates' columns, each with where the model uses it."""
-    columns = {c: f"the formula {each.text!r}" for each in _formulas(model) for c in each.columns}
+    columns = {
+        c: f"the formula {each.text!r}" for each in model_formulas(model) for c in each.columns
+    }
     given = [source for each in model.streams.values() for source in each._given().values()]
     columns |= {source: "trials=" for source in given if isinstance(source, str)}
     return columns | dict.fromkeys(angle_columns(model), "toward=")
 
 
 def _fixed_effect_columns(model: Model) -> set[str]:
-    return {column for formula in _formulas(model) for column in formula.plain_columns}
+    return {column for formula in model_formulas(model) for column in formula.plain_columns}
 
 
 def factor_levels(model: Model, frame: pd.DataFrame) -> dict[str, list[Any] | None]:
@@ -60,10 +62,10 @@ def factor_levels(model: Model, frame: pd.DataFrame) -> dict[str, list[Any] | No
 
 def typical_values(model: Model, frame: pd.DataFrame) -> dict[str, Any]:
     """Where predictions are made by default: at means, commonest levels, and for no one group."""
-    terms = [term for formula in _formulas(model) for term in formula.penalised]
+    terms = [term for formula in model_formulas(model) for term in formula.penalised]
     groups = {term.columns[0] for term in terms if term.kind == "re"} - _fixed_effect_columns(model)
     counts = {s for each in model.streams.values() for s in each._given().values()}
-    texts, angles = "".join(formula.text for formula in _formulas(model)), angle_columns(model)
+    texts, angles = "".join(formula.text for formula in model_formulas(model)), angle_columns(model)
     typical: dict[str, Any] = {}
     for name, column in frame.items():
         if name in groups:

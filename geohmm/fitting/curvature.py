@@ -30,6 +30,22 @@ class Curvature:
     active: list[int]
 
 
+def retained_information(objective: Objective, free: Array) -> Array | None:
+    """The share of the complete-data information that survives not knowing the states.
+
+    With L L' that information, this is the Cholesky factor of L^-1 (observed) L^-T. It changes
+    little from a sample to the whole table, so it makes the climb there nearly Newton's.
+    """
+    observed, complete = objective.curvatures(free)
+    ridge = np.diag(0.01 + 1e-8 * np.abs(complete.diagonal()))
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(complete + ridge))
+        shares, vectors = np.linalg.eigh(inverse @ (observed + ridge) @ inverse.T)
+        return np.linalg.cholesky(vectors * shares.clip(0.03, 1) @ vectors.T)
+    except np.linalg.LinAlgError:
+        return None
+
+
 def curvature_at(objective: Objective, free: Array) -> Curvature:
     """The curvature of the objective."""
     observed, complete = objective.curvatures(free)

@@ -20,7 +20,7 @@ from geohmm.model.structure import Structure
 def from_dict(starts: Starts, start: Mapping[str, Any]) -> Array:
     """The engine's coefficients for values by parameter or by coefficient; others are guessed."""
     structure, space = starts.structure, starts.space
-    parameters, coefficients = _sorted_out(structure, start)
+    parameters, coefficients = sorted_out(structure, start)
     engine = starts.from_weights(_matching_partition(starts, parameters))
     for stream in structure.streams:
         for state in structure.states:
@@ -49,7 +49,7 @@ def _moderate(link: str, value: float) -> float:
     return value if link in ("identity", "angle") or abs(value) < 700 else np.sign(value) * 8.0
 
 
-def _sorted_out(
+def sorted_out(
     structure: Structure, start: Mapping[str, Any]
 ) -> tuple[dict[str, float], dict[int, float]]:
     names = [*structure.predictors, *(n for each in structure.multinomials for n in each.names)]

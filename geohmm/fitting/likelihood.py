@@ -44,6 +44,7 @@ class Likelihood:
         )
         self.dwell_sizes = [FIRST_DWELL_SIZE] * len(structure.states)
         self._work = Workspace()
+        self._last: tuple[tuple[bytes, list[int]], list[Point], Point] | None = None
 
     def start(self, chunk: Chunk, coefficients: Array) -> Pass:
         """A pass over one chunk."""
@@ -51,6 +52,8 @@ class Likelihood:
 
     def value(self, coefficients: Array) -> float:
         """The log-likelihood alone."""
+        if self._last is not None and self._last[0] == self._key(coefficients):
+            return self._last[2].value
         total = sum(in_parallel(lambda c: self.start(c, coefficients).run(False), self.chunks))
         return total if math.isfinite(total) else -math.inf
 
@@ -64,18 +67,33 @@ class Likelihood:
 
     def __call__(self, coefficients: Array, with_information: bool = False) -> Point:
         """The value, the gradient and, on request, the complete-data information."""
+        # The steps of a fit often ask again for the point where the last one ended.
+        key = self._key(coefficients)
+        is_known = self._last is not None and self._last[0] == key
+        if (
+            self._last is None
+            or not is_known
+            or (with_information and self._last[2].information is None)
+        ):
+            self._last = key, *self._evaluate(coefficients, with_information)
+        return self._last[2]
+
+    def _key(self, coefficients: Array) -> tuple[bytes, list[int]]:
+        return coefficients.tobytes(), list(self.dwell_sizes)
+
+    def _evaluate(self, coefficients: Array, with_information: bool) -> tuple[list[Point], Point]:
         parts = in_parallel(
             lambda chunk: self._on_chunk(chunk, coefficients[chunk.used], with_information),
             self.chunks,
         )
         value = math.fsum(part.value for part in parts) if len(parts) > 1 else parts[0].value
         if value == -math.inf:
-            return Point(value)
+            return parts, Point(value)
         gradient = self._sum([part.gradient for part in parts])
         if not math.isfinite(gradient.sum()):
-            return Point(-math.inf)
+            return parts, Point(-math.inf)
         information = self._sum([part.information for part in parts]) if with_information else None
-        return Point(value, gradient, information)
+        return parts, Point(value, gradient, information)
 
     def _sum(self, parts: list[Array]) -> Array:
         """Add up the chunks' vectors or matrices, each over its own coefficients."""
@@ -86,17 +104,20 @@ class Likelihood:
             total[chunk.used if part.ndim == 1 else np.ix_(chunk.used, chunk.used)] += part
         return total
 
-    def observed_information(self, coefficients: Array, information: Array, side: int) -> Array:
+    def observed_information(self, coefficients: Array, side: int) -> Array:
         """Minus the Hessian, by differences of the analytic gradient to one `side` (1 or -1).
 
-        Each chunk is differenced over its own coefficients only. The complete-data `information`
+        Each chunk is differenced over its own coefficients only. The complete-data information
         shortens the step along coefficients that the data pin down sharply.
         """
+        information = self(coefficients, True).information
         sharpness = np.sqrt(np.maximum(np.diag(information) / len(self.rows), 1.0))
+        assert self._last is not None
+        gradients = [part.gradient for part in self._last[1]]
 
-        def on_chunk(chunk: Chunk) -> Array:
+        def on_chunk(number: int) -> Array:
+            chunk, here = self.chunks[number], gradients[number]
             own = coefficients[chunk.used]
-            here = self._on_chunk(chunk, own, False).gradient
             matrix = np.zeros((len(own), len(own)))
             for k, step in enumerate(_HESSIAN_STEP / sharpness[chunk.used]):
                 moved = own.copy()
@@ -106,7 +127,7 @@ class Likelihood:
                     matrix[k] = (here - there) / (moved[k] - own[k])
             return (matrix + matrix.T) / 2
 
-        return self._sum(in_parallel(on_chunk, self.chunks))
+        return self._sum(in_parallel(on_chunk, range(len(self.chunks))))
 
     def posterior(self, coefficients: Array) -> Array:
         """The smoothed probabilities, by state and row."""

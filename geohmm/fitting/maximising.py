@@ -10,7 +10,7 @@ import pandas as pd
 
 from geohmm._errors import GeohmmError
 from geohmm.fitting import given_start
-from geohmm.fitting.curvature import Curvature
+from geohmm.fitting.curvature import Curvature, retained_information
 from geohmm.fitting.degeneracy import faults
 from geohmm.fitting.estimates import Estimates, evaluate_predictors
 from geohmm.fitting.finishing import choose_smoothing, finish
@@ -116,11 +116,31 @@ def _best_on_all_rows(objective: Objective, search: Search) -> Array:
     for finalist in finalists[:_MOST_FINALISTS]:
         engine = search.starts.revived(objective.space.to_engine(finalist.free))
         rival = best.value if best else -math.inf
-        summit = climb(objective, objective.space.nearest(engine), 1e-3, rival=rival)
+        retained = retained_information(search.objective, finalist.free)
+        free = _with_initial_fitted(objective, objective.space.nearest(engine))
+        summit = climb(objective, free, rival=rival, retained=retained)
         if best is None or (summit.value > rival and not _faults(objective, summit.free)):
             best = summit
     assert best is not None
     return best.free
+
+
+def _with_initial_fitted(objective: Objective, free: Array) -> Array:
+    """Fit the initial distribution of a few long segments to their first rows.
+
+    It usually runs to a boundary, which would take many passes over all rows.
+    """
+    bounds, structure = objective.rows.bounds, objective.structure
+    own = np.zeros(objective.likelihood.size)
+    for name in (
+        name for chain in structure.chains if chain.initial for name in chain.initial.free
+    ):
+        own[structure.predictors[name].span] = 1.0
+    if not own.any() or len(bounds) * _STRETCH > _SEARCH_ROWS or len(structure.chains) > 1:
+        return free
+    heads = objective.rows.take(bounds[:-1], np.minimum(bounds[:-1] + _STRETCH, bounds[1:]))
+    held = np.abs(objective.space.pull(own) - 1) > 1e-9
+    return climb(Objective(objective.space, heads, held), free, 1e-5).free
 
 
 def _in_order(setup: Setup, classes: list[list[int]], free: Array, given: Summit | None) -> Array:

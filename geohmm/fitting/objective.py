@@ -12,9 +12,13 @@ _FIRST_SD = 0.3
 
 
 class Objective:
-    """A model on some rows. `smoothing` is the precision of each random effect and smooth."""
+    """A model on some rows. `smoothing` is the precision of each random effect and smooth.
 
-    def __init__(self, space: Space, rows: Rows) -> None:
+    A climb leaves alone the entries of the free vector that are `held`.
+    """
+
+    def __init__(self, space: Space, rows: Rows, held: Array | None = None) -> None:
+        self._held = held
         self.space, self.structure, self.rows = space, space.structure, rows
         self.likelihood = Likelihood(space.structure, rows, space.turning.tolist())
         self.groups = list(space.structure.penalties.values())
@@ -47,7 +51,11 @@ class Objective:
             pull = self.penalty @ engine
             value, gradient = value - 0.5 * float(engine @ pull), gradient - pull
         metric = self._on_free(information) if with_information else None
-        return Point(value, self.space.pull(gradient), metric)
+        gradient = self.space.pull(gradient)
+        if self._held is not None:
+            gradient = np.where(self._held, 0.0, gradient)
+            metric = None if metric is None else metric + np.diag(1e12 * self._held)
+        return Point(value, gradient, metric)
 
     def _on_free(self, information: Array) -> Array:
         return self.space.pull_matrix(
@@ -58,9 +66,9 @@ class Objective:
         """The observed and the complete-data information, both with the penalty's."""
         engine, likelihood = self.space.to_engine(free), self.likelihood
         complete = likelihood(engine, True).information
-        observed = likelihood.observed_information(engine, complete, 1)
+        observed = likelihood.observed_information(engine, 1)
         if not _is_firm(self._on_free(observed), self._on_free(complete)):
-            observed = (observed + likelihood.observed_information(engine, complete, -1)) / 2
+            observed = (observed + likelihood.observed_information(engine, -1)) / 2
         return self._on_free(observed), self._on_free(complete)
 
     def posterior(self, free: Array) -> Array:

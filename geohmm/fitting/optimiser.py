@@ -17,7 +17,7 @@ from geohmm.fitting.objective import Objective
 from geohmm.fitting.quadratic import nearest_step
 from geohmm.model.links import Array
 
-TIGHT = 1e-7
+_TIGHT = 1e-7
 _MEMORY = 6
 _USUAL_STEP, _LONGEST_STEP = 1.5, 6.0  # on the link scale
 _REFRESH_EVERY = 3
@@ -37,9 +37,9 @@ class Summit:
 class _Metric:
     """The information, updated by the last steps and the changes in the gradient over them."""
 
-    def __init__(self, size: int, least: float) -> None:
+    def __init__(self, size: int, least: float, retained: Array | None) -> None:
         # Without a `least` curvature, steps along flat directions would crowd out all others.
-        self._least = least
+        self._least, self._retained = least, retained
         self._moves, self._changes = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
         self._work, self.count = np.empty(_MEMORY), 0
 
@@ -54,6 +54,8 @@ class _Metric:
             self._factor = np.diag(
                 np.sqrt(np.nan_to_num(np.abs(information.diagonal() + ridge)) + 1)
             )
+        if self._retained is not None:
+            self._factor = np.tril(self._factor) @ self._retained
 
     def learn(self, move: Array, change: Array) -> None:
         if 1e-300 < move @ change < math.inf:
@@ -71,21 +73,23 @@ class _Metric:
 def climb(
     objective: Objective,
     free: Array,
-    tolerance: float = TIGHT,
+    tolerance: float = _TIGHT,
     most: int = 500,
     rival: float = -math.inf,
     curvature: Array | None = None,
+    retained: Array | None = None,
 ) -> Summit:
     """Climb from a feasible point until the predicted gain is below `tolerance`.
 
     The climb gives up once it has no prospect of reaching `rival`. A `curvature` takes the place of
-    the complete-data information.
+    the complete-data information, and `retained` (see `retained_information`) corrects it.
     """
     point = objective(free, curvature is None)
     if point.gradient is None or not len(free):
         return Summit(free, point.value, point.gradient is not None)
-    metric, values, quiet = _Metric(len(free), tolerance), [point.value], 0
-    tolerance += 1e-14 * abs(point.value) if tolerance <= TIGHT else 0.0
+    metric, values, quiet = _Metric(len(free), tolerance, retained), [point.value], 0
+    # Rounding grows with the rows; even the largest of these leaves 0.01 standard errors.
+    tolerance = max(tolerance, min(1e-10 * len(objective.rows), 5e-5), 1e-14 * abs(point.value))
     for iteration in range(most):
         if point.information is not None or iteration == 0:
             metric.reset(point.information if curvature is None else curvature, point.gradient)

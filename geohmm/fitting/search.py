@@ -50,8 +50,11 @@ class Search:
     def attempt(self, engine: Array) -> bool:
         """Climb from the engine's coefficients; returns whether that found a better optimum."""
         rival = self.best.value if self.best and self.is_sound else -math.inf
-        free = self.objective.space.nearest(engine)
-        summit = climb(self.objective, free, _LOOSE, _USUAL_ITERATIONS, rival)
+        space = self.objective.space
+        summit = climb(self.objective, space.nearest(engine), _LOOSE, _USUAL_ITERATIONS, rival)
+        if (flipped := self.starts.flipped(space.to_engine(summit.free))) is not None:
+            other = climb(self.objective, space.nearest(flipped), _LOOSE, _USUAL_ITERATIONS, rival)
+            summit = max(summit, other, key=lambda each: each.value)
         # A collapsing state would climb for ever.
         if summit.iterations >= _USUAL_ITERATIONS and not self._faults(summit)[0]:
             summit = climb(self.objective, summit.free, _LOOSE, _MOST_ITERATIONS, rival)

@@ -108,6 +108,22 @@ class Starts:
             engine[mean.span] = np.copysign(np.abs(pulls) + 0.1, pulls)
         return wrap(x - np.angle(mean.offset + targets @ engine[mean.span]))
 
+    def flipped(self, engine: Array) -> Array | None:
+        """The coefficients with mean angles that are stuck at pi moved to its other side, if any.
+
+        With covariates the tangent link cannot pass through pi: it runs off to infinity instead.
+        """
+        flipped = engine.copy()
+        for predictor in self.structure.predictors.values():
+            is_tangent = predictor.link.name == "angle" and predictor.first not in self._turning
+            if is_tangent and predictor.design and not isinstance(predictor.design, Bearings):
+                values = self.matrix(predictor) @ engine[predictor.span]
+                stuck = np.abs(values) > 2 * _STEEPEST_TANGENT
+                if stuck.mean() > 0.01:
+                    wanted = np.where(stuck, -np.sign(values) * _STEEPEST_TANGENT, values)
+                    flipped[predictor.span] = np.linalg.lstsq(self.matrix(predictor), wanted)[0]
+        return None if np.array_equal(flipped, engine) else flipped
+
     def revived(self, engine: Array) -> Array:
         """The coefficients with vanishing probabilities and rates drawn back, so they can grow.
 

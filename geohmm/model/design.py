@@ -30,6 +30,8 @@ def distinct(columns: Iterable[Array], size: int) -> tuple[Array, Array]:
         if count > 1:
             codes, values = pd.factorize(index * len(values) + codes)
         index, count = codes, len(values)
+    if count in (1, size):
+        return np.arange(count), index
     firsts = np.empty(count, np.int64)
     firsts[index[::-1]] = np.arange(size - 1, -1, -1)
     return firsts, index

@@ -70,12 +70,17 @@ class Smooth:
         self.names = [f"{term.label}[{k}]" for k in ["linear"] * self.unpenalised + [*numbers]]
 
     def _rotate(self, basis: Array) -> None:
-        values, vectors = np.linalg.eigh(roughness(self.knots, self.cyclic))
-        flat = 1 + self.unpenalised
-        values, vectors = values[: flat - 1 : -1], vectors[:, : flat - 1 : -1]
-        # Eigenvectors have no sign of their own, and saved coefficients need the same one again.
-        signs = np.sign(np.cos(np.arange(len(vectors))) @ vectors)
-        rotation = (vectors * signs / np.sqrt(values))[:, ::-1]
+        penalty = roughness(self.knots, self.cyclic)
+        # Saved coefficients need the same vectors on every machine, smoothest first.
+        if self.cyclic:
+            # Its eigenvalues come in equal pairs, so a solver's choice of vectors would be free.
+            orders = np.arange(1, len(penalty))
+            phases = 2 * np.pi * np.outer(np.arange(len(penalty)), (orders + 1) // 2) / len(penalty)
+            vectors = np.where(orders % 2, np.cos(phases), np.sin(phases))
+        else:
+            vectors = np.linalg.eigh(penalty)[1][:, 2:]
+            vectors *= np.sign(np.cos(np.arange(len(vectors))) @ vectors)
+        rotation = vectors / np.sqrt(np.einsum("ik,ik->k", vectors, penalty @ vectors))
         rotation /= np.sqrt((basis @ rotation).var(axis=0).sum())
         self.rotation = rotation if self.cyclic else np.column_stack([self.knots, rotation])
         self.centre = basis.mean(axis=0) @ self.rotation

@@ -9,7 +9,7 @@ import pandas as pd
 
 from geohmm._errors import GeohmmError, listing, unknown
 from geohmm.fitting.estimation import complete_coefficients
-from geohmm.fitting.given_start import _sorted_out
+from geohmm.fitting.given_start import sorted_out
 from geohmm.fitting.setup import Setup
 from geohmm.model import Model
 from geohmm.model.distribution import ATOMS
@@ -56,7 +56,7 @@ def given_coefficients(
     structure = setup.structure
     sds, rest = _effect_sds(structure, parameters)
     try:
-        natural, by_position = _sorted_out(structure, dict(_spelt_out(structure, rest)))
+        natural, by_position = sorted_out(structure, dict(_spelt_out(structure, rest)))
     except GeohmmError as error:
         raise GeohmmError(str(error).replace("start=", "parameters=")) from None
     given = {structure.names[k]: value for k, value in by_position.items()}

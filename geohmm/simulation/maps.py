@@ -13,7 +13,7 @@ from geohmm.covariates.cube import describe
 from geohmm.covariates.evaluation import Covariate, added_columns, as_sources
 from geohmm.covariates.frames import Frame
 from geohmm.covariates.source import as_datetimes, microseconds
-from geohmm.covariates.stepwise import _leading_to
+from geohmm.covariates.stepwise import leading_to
 from geohmm.fitting.reporting import Result
 from geohmm.model.links import Array
 from geohmm.simulation.cells import Cartographer, long_run_predictors, visit_places
@@ -123,7 +123,7 @@ def _mappable(
         # The stamp of a daily layer says nothing about the hour.
         return not isinstance(source, Time) or (timed and source.kind != "elapsed_days")
 
-    return _leading_to({n: s for n, s in sources.items() if has_a_map(n, s)}, wanted)
+    return leading_to({n: s for n, s in sources.items() if has_a_map(n, s)}, wanted)
 
 
 def _grid_cube(grid: Any, cubes: list[Cube]) -> Cube:

@@ -10,7 +10,12 @@ from numpy.random import Generator
 
 from geohmm._errors import GeohmmError
 from geohmm.covariates.source import choice
-from geohmm.fitting.covariate_table import _formulas, covariate_frame, factor_levels, typical_values
+from geohmm.fitting.covariate_table import (
+    covariate_frame,
+    factor_levels,
+    model_formulas,
+    typical_values,
+)
 from geohmm.fitting.reporting import Result
 from geohmm.fitting.setup import Setup
 from geohmm.fitting.space import Space
@@ -147,7 +152,7 @@ def _scene(
 
 def _check_learnable(model: Model, awaited: list[str]) -> None:
     """Refuse terms whose knots or scaling would be learnt from values that do not exist yet."""
-    for formula in _formulas(model):
+    for formula in model_formulas(model):
         factors = [
             f.expr for t in formula.terms for f in t.factors if f.eval_method.value == "python"
         ]

@@ -11,7 +11,7 @@ import pandas as pd
 from geohmm._errors import GeohmmError, listing, unknown, warn
 from geohmm.covariates import Center, Source, Time, added_columns, as_sources
 from geohmm.covariates.evaluation import Covariate, from_function, naming
-from geohmm.covariates.tables import _add_covariates
+from geohmm.covariates.tables import add_covariates
 from geohmm.fitting.covariate_table import angle_columns, covariate_columns
 from geohmm.model import Model
 from geohmm.simulation.layout import Layout, has_points
@@ -139,7 +139,7 @@ def _add_in_bulk(
 def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
     """Add covariates to finished tables of steps, in place, exactly as `prepare` does."""
     if sources:
-        _add_covariates(tables, sources)
+        add_covariates(tables, sources)
 
 
 def _lacking(column: str, where: str, available: list[str]) -> GeohmmError:

@@ -121,6 +121,16 @@ def test_a_mean_angle_near_pi_is_reached_from_the_other_side(distribution, mean)
     assert abs(wrap(found["estimate"] - mean)) < 3.5 * found["se"] < 0.15
 
 
+def test_a_mean_angle_with_covariates_is_not_trapped_at_pi():
+    angles = np.random.default_rng(4).vonmises(np.repeat([np.pi + 0.3, 1.0], 200), 6)
+    table = pd.DataFrame({"angle": angles, "side": np.repeat(["a", "b"], 200)})
+    result = gh.fit(gh.Model(["only"], {"angle": gh.VonMises(mean="side")}), table, restarts=0)
+    found = result.parameters({"side": ["a", "b"]}).loc["angle.mean[only]", "estimate"]
+    np.testing.assert_allclose(
+        found, np.angle(np.exp(1j * angles).reshape(2, -1).sum(1)), atol=1e-4
+    )
+
+
 def test_standard_errors_equal_those_of_an_independent_hessian():
     model = oracle.walk(step=gh.Gamma(mean="z"), angle=gh.VonMises(mean="1"), initial="stationary")
     result = gh.fit(model, TABLE)

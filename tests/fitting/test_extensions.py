@@ -165,7 +165,11 @@ def test_aic_counts_effective_degrees_of_freedom(herd):
 def test_a_new_animal_is_predicted_at_the_population_level(herd):
     table, _, result = herd
     values = result.parameters({"id": [99, 3]}).loc["step.mean[b]", "estimate"].tolist()
-    assert values[0] == result.parameters().loc["step.mean[b]", "estimate"] != values[1]
+    assert values[0] == pytest.approx(
+        result.parameters().loc["step.mean[b]", "estimate"], rel=1e-12
+    )
+    effect = result.coefficients.loc["step.mean[b]:re(id)[3]", "estimate"]
+    assert np.log(values[1] / values[0]) == pytest.approx(effect)
     assert result.annotate(table[:200].assign(id="stranger"))["state"].notna().all()
 
 

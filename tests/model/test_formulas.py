@@ -46,6 +46,15 @@ def test_columns_are_formulaics_on_the_fitted_rows_and_on_any_subset(frame, form
     np.testing.assert_allclose(design.matrix(frame[5:7]), expected.to_numpy(float)[5:7], atol=1e-12)
 
 
+def test_a_cyclic_smooths_columns_are_fixed_harmonics_with_equal_roughness():
+    hours = pd.DataFrame({"hour": np.arange(0, 24, 0.01)})
+    matrix = learn_design("s(hour, period=24, k=6)", hours).matrix(hours)[:, 1:]
+    assert np.corrcoef(matrix[:, 0], np.cos(2 * np.pi * hours["hour"] / 24))[0, 1] > 0.9999
+    bends = np.roll(matrix, 1, axis=0) - 2 * matrix + np.roll(matrix, -1, axis=0)
+    roughness = bends.T @ bends
+    np.testing.assert_allclose(roughness / roughness[0, 0], np.eye(5), atol=1e-4)
+
+
 def test_splines_beyond_the_data(frame):
     natural = learn_design("ns(x, df=4)", frame).matrix(pd.DataFrame({"x": [10.0, 20, 30]}))
     np.testing.assert_allclose(np.diff(natural, 2, axis=0), 0, atol=1e-10)
