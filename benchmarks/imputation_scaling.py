@@ -17,6 +17,7 @@ import pandas as pd
 from distributed import Client, LocalCluster
 
 import geohmm as gh
+from benchmarks.common import markdown
 
 MODEL = gh.Model(
     ["resting", "travelling"],
@@ -40,9 +41,9 @@ def simulated_fixes(rows: int) -> pd.DataFrame:
 
 
 @contextlib.contextmanager
-def _processes(count: int) -> Iterator[None]:
+def _two_processes() -> Iterator[None]:
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=count, **options) as cluster, Client(cluster):
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
         yield
 
 
@@ -61,10 +62,10 @@ def run(quick: bool = False) -> list[str]:
     schedulers = {
         "One core": lambda: dask.config.set(scheduler="synchronous"),
         "Two threads": lambda: dask.config.set(scheduler="threads", num_workers=2),
-        **({} if quick else {"Two processes": lambda: _processes(2)}),
+        **({} if quick else {"Two processes": _two_processes}),
     }
     columns = ["Rows", "Imputations", *(f"{name} (s)" for name in schedulers)]
-    lines = [f"| {' | '.join(columns)} |", "|---" * len(columns) + "|"]
+    table = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gh.GeohmmWarning)
         for rows, count in ({300: 4} if quick else SIZES).items():
@@ -73,8 +74,8 @@ def run(quick: bool = False) -> list[str]:
                 with scheduler():
                     seconds.append(_seconds(draws, 1 if quick else 2))
             gains = (f"{each:.1f} ({seconds[0] / each:.2f} times as fast)" for each in seconds[1:])
-            lines.append(f"| {rows:,} | {count} | {seconds[0]:.1f} | {' | '.join(gains)} |")
-    return lines
+            table.append([f"{rows:,}", count, f"{seconds[0]:.1f}", *gains])
+    return markdown(columns, table)
 
 
 if __name__ == "__main__":

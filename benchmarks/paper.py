@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 import geohmm as gh
-from benchmarks.common import shared_folder
+from benchmarks.common import markdown, shared_folder
 
 
 class Study(NamedTuple):
@@ -140,7 +140,7 @@ def quantities(pooled: Any) -> pd.DataFrame:
     return pd.concat(tables)[["estimate", "lower", "upper"]]
 
 
-def _rows(name: str, title: str, pooled: Any) -> list[str]:
+def _rows(name: str, title: str, pooled: Any) -> list[list[str]]:
     ours, lines = quantities(pooled), []
     for quantity, (estimate, lower, upper) in PUBLISHED[name].items():
         own = ours.loc[quantity]
@@ -152,7 +152,7 @@ def _rows(name: str, title: str, pooled: Any) -> list[str]:
             f"{estimate:.2f} ({lower:.2f} to {upper:.2f})",
             "yes" if miss <= 0 else f"no, by {miss:.2g}",
         ]
-        lines.append(f"| {' | '.join(cells)} |")
+        lines.append(cells)
     return lines
 
 
@@ -161,9 +161,7 @@ def run(quick: bool = False) -> list[str]:
     count, data = 3 if quick else 100, shared_folder() / "data"
     runs = [(name, name, None) for name in STUDIES]
     runs.append(("Grey seal", "Grey seal, with `start=`", PAPERS_STATES))
-    results = ["| Study | Quantity | geohmm | The paper | Inside its interval |", "|---" * 5 + "|"]
-    times = ["| Study | Rows | Pooled | Mean log-likelihood | Smoother (s) | Imputations (s) |"]
-    times.append("|---" * 6 + "|")
+    results, times = [], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gh.GeohmmWarning)
         gh.fit_imputations(*fur_seal(data, 2), restarts=0)  # loads the compiled kernels
@@ -172,11 +170,13 @@ def run(quick: bool = False) -> list[str]:
             study = STUDIES[name](data, count)
             smoothed = time.perf_counter()
             pooled = gh.fit_imputations(*study, start=start, progress=False)
-            seconds = f"{smoothed - began:.1f} | {time.perf_counter() - smoothed:.1f}"
+            seconds = [f"{smoothed - began:.1f}", f"{time.perf_counter() - smoothed:.1f}"]
             results += _rows(name, title, pooled)
-            size = f"{len(pooled.steps):,} | {pooled.n_imputations} of {count}"
-            times.append(f"| {title} | {size} | {pooled.log_likelihoods.mean():,.1f} | {seconds} |")
-    return [*results, "", *times]
+            size = [f"{len(pooled.steps):,}", f"{pooled.n_imputations} of {count}"]
+            times.append([title, *size, f"{pooled.log_likelihoods.mean():,.1f}", *seconds])
+    compared = ["Study", "Quantity", "geohmm", "The paper", "Inside its interval"]
+    timed = ["Study", "Rows", "Pooled", "Mean log-likelihood", "Smoother (s)", "Imputations (s)"]
+    return markdown(compared, results) + markdown(timed, times)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`fit_imputations`: the course of a run, from the pilots to the pooled fit."""
 
 import os
+import sys
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
@@ -68,8 +69,7 @@ def fit_imputations(
         How many imputations share one pass through each cube: by default 10, or fewer if they have
         over a million rows together. It does not change the result.
     progress
-        Whether to show a progress bar. None shows one on a terminal or in a notebook, after a few
-        seconds.
+        Whether to show a progress bar. None shows one on a terminal or in a notebook.
 
     Examples
     --------
@@ -89,8 +89,7 @@ def fit_imputations(
     draws = items if isinstance(items, Draws) else None
     source = Batches(items, Recipe(model, as_sources(covariates), grid, draws), batch_size)
     start = start._estimates if isinstance(start, Result) else start  # type: ignore[assignment]
-    hidden, delay = (None, 3) if progress is None else (not progress, 0)
-    with tqdm(desc="Imputations", total=len(items), disable=hidden, delay=delay) as bar:
+    with _progress_bar(len(items), progress) as bar:
         pilots = source.pilots()
         reference = piloting.reference_table(model, [*pilots.values(), *source.unlike(pilots)])
         setup, frame = _set_up(model, reference)
@@ -126,6 +125,12 @@ def _check_options(
         is_count = isinstance(value, Integral) and int(value) >= least
         if not is_count and (value is not None or name == "seed"):
             raise GeohmmError(f"{name}= takes a whole number from {least} up, not {value!r}.")
+
+
+def _progress_bar(total: int, progress: bool | None) -> Any:
+    # Without widgets, tqdm takes a notebook for a file and would stay silent.
+    hidden = not progress if progress is not None else False if "ipykernel" in sys.modules else None
+    return tqdm(desc="Imputations", total=total, disable=hidden, leave=bool(progress))
 
 
 def _set_up(model: Model, reference: pd.DataFrame) -> tuple[Setup, pd.DataFrame]:

@@ -11,6 +11,7 @@ from geohmm._errors import counted, listing
 from geohmm.fitting.estimates import LEVEL, Estimates
 from geohmm.fitting.setup import Setup
 from geohmm.imputation import scales
+from geohmm.imputation.blocks import Block, blocks, consensus_pairs
 from geohmm.model.links import Array
 
 
@@ -53,12 +54,20 @@ def pool(setup: Setup, frame: pd.DataFrame, fits: Sequence[Estimates]) -> Pooled
 def _rescalings(
     setup: Setup, frame: pd.DataFrame, fits: Sequence[Estimates], values: Array
 ) -> tuple[list[scales.Rescaled], list[str]]:
-    every = list(scales.blocks(setup, frame))
-    angles = [b for b in every if b.link == "angle" and scales.needs_the_circle(b, fits)]
-    others = [block for block in every if block.link != "angle"]
-    rescalings = [scales.on_the_circle(block, values) for block in angles]
+    every = list(blocks(setup, frame))
+    pairs = [
+        pair
+        for pair in consensus_pairs(setup.structure, every)
+        if any(block.is_vague(fit) for block in pair for fit in fits)
+    ]
+    names = [block.names[0] for pair in pairs for block in pair]
+    rest = [block for block in every if block.names[0] not in names]
+    angles = [b for b in rest if b.link == "angle" and scales.needs_the_circle(b, fits)]
+    others = [block for block in rest if block.link != "angle"]
+    rescalings = [scales.as_resultants(*pair, values) for pair in pairs]
+    rescalings += [scales.on_the_circle(block, values) for block in angles]
+    names += [block.names[0] for block in angles if not block.is_constant]
     vague = [[block.is_vague(fit) for fit in fits] for block in others]
-    names = [name for block in angles if not block.is_constant for name in block.names]
     for k in _with_partners(setup, others, {k for k, flags in enumerate(vague) if any(flags)}):
         rescalings.append(scales.on_the_natural_scale(others[k], values, vague[k]))
         # One track cannot tell where others would start, so that boundary is no news.
@@ -70,10 +79,10 @@ def _rescalings(
     return rescalings, [note] if names else []
 
 
-def _with_partners(setup: Setup, blocks: list[scales.Block], chosen: set[int]) -> list[int]:
+def _with_partners(setup: Setup, every: list[Block], chosen: set[int]) -> list[int]:
     """Parameters that an inequality compares are pooled on one scale, so that it still holds."""
     compared = [
-        {k for k, block in enumerate(blocks) if np.isin(block.columns, each.columns).any()}
+        {k for k, block in enumerate(every) if np.isin(block.columns, each.columns).any()}
         for each in setup.space.inequalities
     ]
     for _ in compared:

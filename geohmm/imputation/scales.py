@@ -7,24 +7,16 @@ its covariance, are then carried to the link scale by the derivative there, so t
 and the delta method apply as to any other coefficient.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, optimize, special
 
 from geohmm.fitting.estimates import Estimates
-from geohmm.fitting.setup import Setup
-from geohmm.model.design import Bearings, distinct_rows
-from geohmm.model.links import HUGE, LINKS, Array, wrap
-from geohmm.model.structure import Predictor, Structure
+from geohmm.imputation.blocks import Block
+from geohmm.model.links import LINKS, Array, wrap
 
-_MOST_ROWS = 2000
-# A link-scale standard error over this spans five orders of magnitude: no normal approximation.
-_VAGUE = 3.0
 _STEEP = 1.0  # the tangent of half a right angle
 # Where a parameter is below about this in every imputation, its link scale is averaged after all.
 _RIDGE = 1e-10
@@ -38,96 +30,10 @@ class Rescaled(NamedTuple):
     jacobians: Array
 
 
-@dataclass(frozen=True)
-class Block:
-    """Predictors that make parameters together, on rows of covariates.
-
-    ``offsets + matrices @ coefficients[columns]`` is by row and entry. `basis` spans the changes
-    in those coefficients that the constraints allow, each of about one unit on the link scale.
-    """
-
-    names: list[str]
-    link: str
-    columns: Array
-    matrices: Array
-    offsets: Array
-    weights: Array
-    basis: Array
-
-    def predictors(self, values: Array) -> Array:
-        """By row and entry, at the block's own coefficients."""
-        return self.offsets + self.matrices @ values
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether it is one intercept."""
-        return bool(self.matrices.dtype == float and self.matrices.tolist() == [[[1.0]]])
-
-    @cached_property
-    def _mean_squares(self) -> Array:
-        by_entry = (np.sqrt(self.weights)[:, None, None] * self.matrices).swapaxes(0, 1)
-        return (by_entry.conj().mT @ by_entry).real
-
-    def is_vague(self, fit: Estimates) -> bool:
-        """Whether a fit leaves these parameters on or near a boundary."""
-        flat = fit.flat[self.columns]
-        spread = fit.covariance[np.ix_(self.columns, self.columns)] + 1e4 * flat @ flat.T
-        return bool(np.einsum("ecd,cd->e", self._mean_squares, spread).max() > _VAGUE**2)
-
-
-def _groups(structure: Structure) -> Iterator[list[Predictor]]:
-    """Predictors by the parameters that they share; a multinomial's reference is among them."""
-    groups = [[structure.predictors[n] for n in each.free] for each in structure.multinomials]
-    for stream in structure.streams:
-        for state in structure.states if len(stream.joint) > 1 else ():
-            own = [structure.of_stream(stream, state)[key] for key in stream.joint]
-            groups.append([*own, Predictor("", own[0].link)])
-    taken = {each.name for group in groups for each in group}
-    for stream in (stream for stream in structure.streams if stream.consensus):
-        taken |= {structure.of_stream(stream, state)["mean"].name for state in structure.states}
-    for each in structure.predictors.values():
-        # Without persistence, or with consensus, an angle does not say what its coefficients are.
-        if each.name not in taken and (each.offset or not isinstance(each.design, Bearings)):
-            groups.append([each, Predictor("", each.link)] if each.link.name == "logit" else [each])
-    for group in groups:
-        if any(each.design for each in group) and group[0].link.name not in ("identity", "atanh"):
-            yield [each for each in group if abs(each.offset) < HUGE]
-
-
-def blocks(setup: Setup, frame: pd.DataFrame) -> Iterator[Block]:
-    """Every block with a log, logit or angle link, on the covariates in `frame`."""
-    allowed = setup.space.spread(np.eye(setup.space.size))
-    for group in _groups(setup.structure):
-        varying = [each for each in group if each.design]
-        columns = np.concatenate([np.arange(e.span.start, e.span.stop) for e in varying])
-        rows, weights = _rows(frame, list(dict.fromkeys(c for e in varying for c in e.columns)))
-        kind = complex if isinstance(group[0].design, Bearings) else float
-        matrices = np.zeros((len(rows), len(group), len(columns)), kind)
-        for entry, each in enumerate(group):
-            if each.design:
-                own = (columns >= each.span.start) & (columns < each.span.stop)
-                matrices[:, entry, own] = each.design.matrix(rows)
-        whitening = linalg.block_diag(*(each.design.whitening for each in varying if each.design))
-        moves = allowed[columns][:, allowed[columns].any(axis=0)]
-        if moves.size:
-            moves = np.linalg.solve(whitening, linalg.orth(moves))
-            basis = whitening @ np.linalg.qr(moves)[0]
-            names, offsets = [e.name for e in varying], np.array([e.offset for e in group])
-            yield Block(names, group[0].link.name, columns, matrices, offsets, weights, basis)
-
-
-def _rows(frame: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, Array]:
-    firsts, index = distinct_rows(frame, columns)
-    if len(firsts) <= _MOST_ROWS:
-        return frame.iloc[firsts], np.bincount(index) / len(frame)
-    chosen = np.random.default_rng(0).choice(len(frame), _MOST_ROWS, replace=False)
-    return frame.iloc[chosen], np.full(_MOST_ROWS, 1 / _MOST_ROWS)
-
-
 def needs_the_circle(block: Block, fits: Sequence[Estimates]) -> bool:
     """Whether an angle's coefficients are too far from linear in it to be averaged."""
     if np.iscomplexobj(block.matrices):  # a bias that swamps persistence runs off to infinity
-        return any(map(block.is_vague, fits))
+        return bool(block.offsets[0]) and any(map(block.is_vague, fits))
     steepest = max(np.abs(block.predictors(fit.values[block.columns])).max() for fit in fits)
     return bool(block.is_constant or steepest > _STEEP)
 
@@ -232,3 +138,22 @@ def _natural(block: Block, own: Array, vague: Array) -> _Natural:
     away = (logs[vague] - usual).ravel()
     sign = -1.0 if len(away) and away[np.abs(away).argmax()] > 0 else 1.0
     return _Natural(block, sign, float(np.quantile((sign * logs).max(axis=1), 0.9)))
+
+
+def as_resultants(mean: Block, concentration: Block, values: Array) -> Rescaled:
+    """A consensus model's biases, pooled as their products with the concentration.
+
+    Those products stay finite where a bias swamps persistence and the concentration goes to 0.
+    """
+    pooled = on_the_natural_scale(concentration, values, [False] * len(values))
+    own, biases = values[:, concentration.columns], values[:, mean.columns]
+    by_row = np.exp([concentration.predictors(each)[:, 0] for each in own]) * concentration.weights
+    sizes = by_row.sum(axis=1, keepdims=True)
+    slopes, weights = by_row @ concentration.matrices[:, 0] / sizes, sizes / sizes.mean()
+    centre, count = (weights * biases).mean(axis=0), len(mean.columns)
+    deviations = weights * (biases - centre)
+    pairs = zip(weights, pooled.jacobians, strict=True)
+    jacobians = np.array([linalg.block_diag(w * np.eye(count), each) for w, each in pairs])
+    jacobians[:, :count, count:] = deviations[:, :, None] * slopes[:, None]
+    columns = np.concatenate([mean.columns, concentration.columns])
+    return Rescaled(columns, np.hstack([centre + deviations, pooled.values]), jacobians)

@@ -84,22 +84,33 @@ class _Mean:
 
 
 class _Mode:
-    """The commonest of each row's labels, of which a missing one is one."""
+    """The commonest of each row's labels, of which a missing one is one.
+
+    Only the pairs of label and row that occur are counted, because there may be many labels.
+    """
 
     def __init__(self) -> None:
-        self._votes: dict[str | None, Array] = {}
+        self._labels: dict[str | None, int] = {}
+        self._pairs, self._votes = np.zeros(0, np.int64), np.zeros(0)
 
     def add(self, codes: Array, labels: list[str]) -> None:
-        for code, label in enumerate([None, *labels], start=-1):
-            self._votes[label] = self._votes.get(label, np.int32(0)) + (codes == code)
+        numbers = [self._labels.setdefault(label, len(self._labels)) for label in [*labels, None]]
+        pairs = np.array(numbers, np.int64)[codes] * len(codes) + np.arange(len(codes))
+        self._pairs, index = np.unique(np.append(self._pairs, pairs), return_inverse=True)
+        self._votes = np.bincount(index, np.append(self._votes, np.ones(len(codes))))
+
+    def _winners(self, count: int) -> Array:
+        numbers, rows = np.divmod(self._pairs, count)
+        order = np.lexsort([-self._votes, rows])
+        return numbers[order][np.searchsorted(rows[order], np.arange(count))]
 
     def result(self, like: "pd.Series[Any]") -> Any:
         is_categorical = isinstance(like.dtype, pd.CategoricalDtype)
         known = like.cat.categories if is_categorical else like.dropna().unique()
         originals: dict[Any, Any] = {"True": True, "False": False} if like.dtype.kind == "b" else {}
         originals |= {str(value): value for value in known}
-        values = np.array([originals.get(label, label) for label in self._votes], dtype="O")
-        modes = pd.Series(values[np.argmax(list(self._votes.values()), axis=0)])
+        values = np.array([originals.get(label, label) for label in self._labels], dtype="O")
+        modes = pd.Series(values[self._winners(len(like))])
         if like.dtype.kind in "iuf":
             return pd.to_numeric(modes).array
         fits = is_categorical and modes.dropna().isin(known).all()

@@ -202,6 +202,23 @@ def test_a_bias_that_swamps_persistence_in_one_imputation():
     assert 0.1 < row["se"] < 0.4
 
 
+def test_a_consensus_with_no_persistence_in_one_imputation():
+    rng = np.random.default_rng(7)
+    home = rng.uniform(-3, 3, 400)
+    pulls = [2 + 2 * np.exp(1j * home)] * 5 + [-0.5 + 3 * np.exp(1j * home)]
+    turns = [rng.vonmises(np.angle(pull), abs(pull)) for pull in pulls]
+    tables = [pd.DataFrame({"angle": each, "home": home}) for each in turns]
+    model = gh.Model(1, {"angle": gh.VonMises(toward="home", consensus=True)})
+    pooled = gh.fit_imputations(model, tables)
+    bias, log_concentration = pooled.imputation_coefficients.to_numpy().T
+    assert bias.max() > 1000
+    own, concentrations = pooled.coefficients, np.exp(log_concentration)
+    expected = [np.average(bias, weights=concentrations), np.log(concentrations.mean())]
+    assert_allclose(own["estimate"], expected)
+    assert_allclose(own["estimate"], [13 / 10, np.log(10 / 6)], atol=0.15)
+    assert own["se"].between(0.3, 1.2).all()
+
+
 def test_constraints_hold_exactly_with_a_boundary():
     rng = np.random.default_rng(5)
     tables = [three_states(rng, jumps) for jumps in (3, 0, 2, 4)]
