@@ -94,7 +94,9 @@ def _same_kind(table: Any, other: Any) -> bool:
 
 
 def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
-    """Add the covariates' columns, in place, to tables that share a CRS."""
+    """Add covariates to finished tables of steps, in place."""
+    if not sources:
+        return
     surface = Surface(tables[0].crs)
     places, arrival = _places(tables, surface, sources)
     _announce(tables, sources)

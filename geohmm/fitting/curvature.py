@@ -12,6 +12,7 @@ from geohmm.model.links import Array
 # nearly all its complete-data information, or when its curvature is within rounding. A probability
 # whose logit has such an error is within 0.005 in log-likelihood of its boundary.
 _FLAT, _LOST, _ROUNDING = 1e-2, 1e-5, 2e-8
+_WELL_INFORMED = 30.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ def retained_information(objective: Objective, free: Array) -> Array | None:
     little from a sample to the whole table, so it makes the climb there nearly Newton's.
     """
     observed, complete = objective.curvatures(free)
+    # What the sample hardly informs, such as the initial distribution, would not carry over.
+    informed = complete.diagonal() > _WELL_INFORMED
+    observed = np.where(np.outer(informed, informed), observed, complete)
     ridge = np.diag(0.01 + 1e-8 * np.abs(complete.diagonal()))
     try:
         inverse = np.linalg.inv(np.linalg.cholesky(complete + ridge))

@@ -8,8 +8,8 @@ import pandas as pd
 
 from geohmm._errors import GeohmmError, counted, listing, warn
 from geohmm.covariates.evaluation import from_function, naming
+from geohmm.covariates.tables import add_covariates
 from geohmm.model.links import Array
-from geohmm.simulation.surroundings import add_covariates
 from geohmm.simulation.walking import MODEL_ATTEMPTS, Walk, labelled
 from geohmm.tracks import wrap_angle
 from geohmm.tracks.positions import points

@@ -136,12 +136,6 @@ def _add_in_bulk(
     return True
 
 
-def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
-    """Add covariates to finished tables of steps, in place, exactly as `prepare` does."""
-    if sources:
-        add_covariates(tables, sources)
-
-
 def _lacking(column: str, where: str, available: list[str]) -> GeohmmError:
     return GeohmmError(
         f"{unknown('covariate', column, available, where)} Pass covariates=, the same dict as for "
