@@ -20,7 +20,7 @@ from geohmm.imputation import PooledFit
 from geohmm.io.atomic import replacing
 
 _DOTS_PER_INCH = 200
-_CSS_PIXELS_PER_INCH = 110
+_CSS_PIXELS_PER_INCH = 100
 _MOST_COVARIATES = 8
 _MOST_ANIMALS = 6
 

@@ -109,8 +109,9 @@ class Backdrop:
             raise GeohmmError(f"The raster has no value anywhere on this map. {why}")
         array = raster.cube.array
         label = with_unit(array.attrs.get("long_name") or array.name or "Raster", raster.units)
+        label = literal(label)
         if self.time is not None:
-            label += f" at {pd.Timestamp(self.time):%Y-%m-%d %H:%M} UTC"
+            label += f"\nat {pd.Timestamp(self.time):%Y-%m-%d %H:%M} UTC"
         _show_raster(canvas, values, raster.classes, self.cmap, label)
         return [f"The raster: {note}" for note in sampler.frame.notes]
 
@@ -121,7 +122,7 @@ def _layer_time(raster: Raster | None, given: Any, rows: Rows) -> Any:
             raise GeohmmError("raster_time= needs a raster= with several times. Leave it out.")
         return None
     if given is not None:
-        return instant(given, "raster_time=")
+        return instant(given, "raster_time")
     if rows.time is None:
         raise GeohmmError("The raster has times and the tracks do not. Choose one: raster_time=.")
     return np.sort(rows.time)[len(rows) // 2]
@@ -141,7 +142,7 @@ def _show_raster(canvas: Canvas, values: Array, classes: Any, cmap: Any, label: 
     image = canvas.show(values, cmap=shades, vmin=low, vmax=high, gid="raster", **style)
     slot = canvas.ax.inset_axes([1.03, 0.15, 0.03, 0.7])
     bar = canvas.ax.figure.colorbar(image, cax=slot, extend=beyond)
-    bar.set_label(literal(label, 48), fontsize="small")
+    bar.set_label(label, fontsize="small")
     bar.ax.tick_params(labelsize="small")
     if classes is not None:
         names = [literal(classes.get(code, f"{code:g}"), 20) for code in codes]

@@ -15,6 +15,7 @@ from geohmm.plot.panels import (
     literal,
     name_ticks,
     palette,
+    remark,
     set_title,
     stroke,
     whiskers,
@@ -95,6 +96,7 @@ def transitions(
         own = {target: part for target, part in leaving if part["estimate"].any()}
         _draw(each, along, own, shades, "Transition probability")
         set_title(each, f"From {source}", 24)
+        remark(each, [] if own else ["never left"])
         each.set_ylim(0, min(each.get_ylim()[1], 1.0) if own else 1.0)
     _finish(panels, along, {f"to {state}": color for state, color in shades.items()}, caption)
     return panels.result()

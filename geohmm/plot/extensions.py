@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from geohmm._errors import GeohmmError
+from geohmm._errors import GeohmmError, counted
 from geohmm.fitting.summary import duration
 from geohmm.model.links import Array
 from geohmm.plot.bars import percent
@@ -92,8 +92,8 @@ def _draw_stays(ax: Any, stays: Array, longest: int) -> None:
     ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color=PALE, ec="white", lw=0.3)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlim(0.3, longest + 0.7)
-    if (stays > longest).any():
-        remark(ax, [f"{percent(np.mean(stays > longest))} longer"])
+    longer = [f"{percent(np.mean(stays > longest))} longer"] if (stays > longest).any() else []
+    remark(ax, [counted(len(stays), "stay"), *longer])
 
 
 def random_effects(result: Any, names: Any = None, *, colors: Colors = None, ax: Any = None) -> Any:

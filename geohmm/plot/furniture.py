@@ -1,4 +1,4 @@
-"""What surrounds a map: the graticule, the scale bar and the credits."""
+"""What surrounds a map: the graticule, the scale bar, the legend and the credits."""
 
 from typing import Any
 
@@ -27,15 +27,17 @@ _CORNERS = {
 }
 
 
-def furnish(canvas: Canvas, x: Array, y: Array, credits: list[str]) -> None:
+def furnish(canvas: Canvas, x: Array, y: Array, credits: list[str], entries: list[Any]) -> None:
     """Finish a map whose points are `x` and `y`, in the coordinates of its axes."""
     if canvas.projected:
         _graticule(canvas)
     else:
         _label_axes(canvas)
     scale = metres_per_unit(canvas) if on_earth(canvas.crs) else None
+    corners = _emptiest_corners(canvas.ax, x, y, bool(credits))
     if scale:
-        _scale_bar(canvas.ax, scale, _emptiest_corner(canvas.ax, x, y, bool(credits)))
+        _scale_bar(canvas.ax, scale, corners.pop(0))
+    canvas.panels.legend(entries, corners[0])
     if credits:
         _credit(canvas.ax, " | ".join(credits))
 
@@ -59,15 +61,19 @@ def _graticule(canvas: Canvas) -> None:
     from cartopy import crs as ccrs
 
     longitude, _ = transform(*canvas.pixels(60), canvas.crs, WGS84)
-    unwrapped = around(longitude, middle_longitude(longitude))
-    whole = bool(np.nanmax(unwrapped) - np.nanmin(unwrapped) > 270)
+    middle = middle_longitude(longitude)
+    reach = float(np.nanmax(np.abs(around(longitude, middle) - middle))) * 2
+    whole = reach > 270
+    polar = whole and isinstance(canvas.crs, ccrs.LambertAzimuthalEqualArea)
     # Cartopy would space the lines for the whole globe if its own seam were in view.
-    offset = 180.0 if not whole and np.nanmax(np.abs(unwrapped)) > 150 else 0.0
-    steps, polar = [1, 2, 5, 10], whole and isinstance(canvas.crs, ccrs.LambertAzimuthalEqualArea)
+    offset = 180.0 if abs(middle) > 90 and not whole else 0.0
+    steps, apart = [1, 2, 5, 10], 60 if whole else 30 if reach > 110 else 20
+    meridians = FixedLocator(range(apart - 180, 181, apart))
+    sides = {"bottom": "x", "left": "y"} | ({"top": "x"} if reach > 60 else {})
     lines = canvas.ax.gridlines(
         ccrs.PlateCarree(offset),
-        draw_labels=whole or {"bottom": "x", "left": "y"},
-        xlocs=FixedLocator(range(-120, 181, 60)) if whole else MaxNLocator(6, steps=steps),
+        draw_labels=whole or sides,
+        xlocs=meridians if reach > 60 else MaxNLocator(6, steps=steps),
         ylocs=MaxNLocator(6, steps=steps),
         xformatter=_Degrees("WE", offset),
         yformatter=_Degrees("SN"),
@@ -100,7 +106,7 @@ def _label_axes(canvas: Canvas) -> None:
     ax.tick_params(labelsize="small")
 
 
-def _emptiest_corner(ax: Any, x: Array, y: Array, credited: bool) -> str:
+def _emptiest_corners(ax: Any, x: Array, y: Array, credited: bool) -> list[str]:
     across, up = ax.transLimits.transform(np.column_stack([x, y])).T
     corners = {name: at for name, at in _CORNERS.items() if at[1] or not credited}
 
@@ -109,7 +115,7 @@ def _emptiest_corner(ax: Any, x: Array, y: Array, credited: bool) -> str:
             ((abs(across - corners[name][0]) < 0.3) & (abs(up - corners[name][1]) < 0.12)).sum()
         )
 
-    return min(corners, key=covered)
+    return sorted(corners, key=covered)
 
 
 def _scale_bar(ax: Any, metres_per_unit: float, corner: str) -> None:

@@ -90,8 +90,7 @@ def tracks(
     _mark_fixes(canvas.ax, rows, placed, [(codes == k, [*inks, GREY][k]) for k in order], width)
     for each in errors:
         entries += each.draw(canvas, codes, inks, "95% ellipses")
-    furnish(canvas, *placed, credits)
-    canvas.panels.legend(entries + gaps)
+    furnish(canvas, *placed, credits, entries + gaps)
     return canvas.ax
 
 
@@ -193,8 +192,7 @@ def smoothed_track(
     for kind, each in errors.items():
         entries += each.draw(canvas, *inks[kind], f"95% ellipses of the {kind}")
     entries += _draw_removed(canvas, smoother.removed, fixes)
-    furnish(canvas, *placed, credits)
-    canvas.panels.legend(entries)
+    furnish(canvas, *placed, credits, entries)
     return canvas.ax
 
 

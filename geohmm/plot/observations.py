@@ -173,6 +173,9 @@ def draw_correlations(ax: Any, rows: Rows, table: pd.DataFrame) -> None:
     ax.set_xlim(0, len(lag) + 0.5)
     ax.set_xlabel(f"Lag (steps of {duration(rows.interval)})" if rows.interval else "Lag (rows)")
     ax.set_ylabel("Autocorrelation")
+    if table["correlation"].isna().all():
+        ax.set_ylim(-1, 1)
+        remark(ax, ["too few or equal values"])
 
 
 def _lags(rows: Rows, lags: Any) -> int:

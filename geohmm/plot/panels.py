@@ -116,13 +116,16 @@ class Panels:
             each.yaxis.get_offset_text().set_fontsize("small")
         return axes[:count]
 
-    def legend(self, entries: Sequence[tuple[str, Any]]) -> None:
-        """One legend for all panels, from pairs of a name and its sample."""
+    def legend(self, entries: Sequence[tuple[str, Any]], corner: str | None = None) -> None:
+        """One legend for all panels, from names and samples; `corner` is for the caller's axes."""
         if not entries:
             return
         labels, handles = [literal(name, 30) for name, _ in entries], [h for _, h in entries]
         if not self.own:
-            self.axes[0].legend(handles, labels, fontsize="small", loc="upper right")
+            # Looking for the emptiest place is slow among very many marks.
+            crowded = sum(len(line.get_xdata()) for line in self.axes[0].lines) > MANY_MARKS
+            corner = corner or ("upper right" if crowded else "best")
+            self.axes[0].legend(handles, labels, fontsize="small", loc=corner)
             return
         longest = max(len(line) for label in labels for line in label.split("\n") or [""])
         fitting = max(int(self.figure.get_figwidth() / (0.55 + 0.062 * longest)), 1)

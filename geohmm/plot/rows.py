@@ -16,6 +16,7 @@ from geohmm.imputation import PooledFit
 from geohmm.model.links import Array
 from geohmm.model.stream import as_numbers
 from geohmm.plot.colors import PALETTE
+from geohmm.simulation.layout import utc_time
 from geohmm.tracks import as_fixes
 
 # Results never change, so the figures of one share a single decoding.
@@ -216,14 +217,7 @@ def _fixes(data: Any) -> Any:
 
 def instant(value: Any, argument: str) -> np.datetime64:
     """A time as naive UTC; one without a zone is UTC."""
-    try:
-        stamp = pd.NaT if isinstance(value, int | float) else pd.Timestamp(value)
-    except (TypeError, ValueError):
-        stamp = pd.NaT
-    if stamp is pd.NaT:
-        raise GeohmmError(f"{argument} takes a time such as '2024-05-01 06:00', not {value!r}.")
-    naive = stamp.tz_convert(None) if stamp.tz else stamp
-    return np.datetime64(naive.to_datetime64(), "us")
+    return np.datetime64(utc_time(argument, value).tz_convert(None).to_datetime64(), "us")
 
 
 def _within(rows: Rows, start: Any, end: Any) -> Array:
@@ -231,9 +225,9 @@ def _within(rows: Rows, start: Any, end: Any) -> Array:
         raise GeohmmError("start= and end= need a column 'time' of dates. Slice the table instead.")
     inside = np.ones(len(rows), bool)
     if start is not None:
-        inside &= rows.time >= instant(start, "start=")
+        inside &= rows.time >= instant(start, "start")
     if end is not None:
-        inside &= rows.time <= instant(end, "end=")
+        inside &= rows.time <= instant(end, "end")
     if not inside.any():
         first, last = (pd.Timestamp(t) for t in (rows.time.min(), rows.time.max()))
         raise GeohmmError(f"No row lies between start= and end=. They span {first} to {last} UTC.")

@@ -18,7 +18,7 @@ def time_axis(ax: Any) -> None:
     """Mark an axis of matplotlib's date numbers in UTC, whatever zone its settings name."""
     # Days counted from the first of each month would crowd where the month ends.
     aligned, most = not 3 < np.ptp(ax.get_xlim()) < 100, max(int(letters(ax) / 9), 5)
-    locator = dates.AutoDateLocator("UTC", 3, most, interval_multiples=aligned)
+    locator = dates.AutoDateLocator("UTC", 3 if most > 7 else 2, most, interval_multiples=aligned)
     locator.intervald[dates.DAILY] = [1, 2, 3, 4, 7, 14, 21, 28]
     ax.xaxis.set_major_locator(locator)
     # Each tick names its own month: a shared one in the corner is wrong for those before it.

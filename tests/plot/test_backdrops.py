@@ -183,7 +183,7 @@ def test_the_raster_is_the_layer_that_its_label_names(crossing, cube, look, time
     places = [(179.72, 50.47), (-179.72, 50.53), (-179.78, 50.53), (-179.72, 50.47)]
     assert look.colors_at(ax, places) == [GREEN if k == day else BLUE for k in range(4)]
     label = look.one(ax, "raster").colorbar.ax.get_ylabel()
-    assert label == f"ice (m) at 2024-05-0{day + 1} 09:00 UTC"
+    assert label == f"ice (m)\nat 2024-05-0{day + 1} 09:00 UTC"
 
 
 def test_classes_are_named_and_empty_cells_are_blank(crossing, cube, look):
