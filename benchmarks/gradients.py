@@ -1,5 +1,6 @@
 """One value and gradient of the two elephant models, beside a jitted JAX version of each."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -63,14 +64,16 @@ def compare(name: str, quick: bool) -> list[str]:
     beta = complete_coefficients(setup, case["coefficients"]) + 1e-3
     objective, free = Objective(setup.space, rows), setup.space.from_user(beta)
     repeats, rivals = 1 if quick else 101, []
+    # Every call is at a new point, because the likelihood remembers its last one.
+    nudges = (1e-9 * k for k in itertools.count(1))
     point = objective(free)
     for unroll in (1,) if quick else (1, 2, 4, 8):
         theirs = jax_version(setup, table, unroll)
         value, gradient = theirs(beta)
         np.testing.assert_allclose(point.value, value, rtol=1e-11)
         np.testing.assert_allclose(point.gradient, gradient @ setup.space.jacobian(free), atol=1e-5)
-        rivals.append(timed(lambda theirs=theirs: theirs(beta), repeats)[0])
-    ours = timed(lambda: objective(free), repeats)[0]
+        rivals.append(timed(lambda theirs=theirs: theirs(beta + next(nudges)), repeats)[0])
+    ours = timed(lambda: objective(free + next(nudges)), repeats)[0]
     return [
         f"`{name}`",
         f"{ours * 1e3:.2f}",

@@ -20,6 +20,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_njit: Any = numba.njit  # its stubs lack the options below
 _SHARED = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
@@ -37,13 +38,13 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += f"_{_FINGERPRINT}"
     options = {**_SHARED, "fastmath": {"contract"}}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, _njit(cache=True, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, _njit(**options)(function))
 
 
 def _internal(function: Function, **options: Any) -> Function:
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_SHARED, **options)(function))
+    return cast(Function, _njit(no_cpython_wrapper=True, **_SHARED, **options)(function))
 
 
 def helper(function: Function) -> Function:

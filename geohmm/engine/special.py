@@ -23,7 +23,7 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 
 def _bessel_expansion(order: int) -> Floats:
     ratios = [((2 * k - 1) ** 2 - 4 * order**2) / (8 * k) for k in range(1, 24)]
-    return np.cumprod([1.0, *ratios])
+    return np.cumprod([1.0, *ratios], dtype=np.float64)
 
 
 def _polynomial(coefficients: Iterable[float]) -> Any:

@@ -91,7 +91,8 @@ class _Mode:
 
     def __init__(self) -> None:
         self._labels: dict[str | None, int] = {}
-        self._pairs, self._votes = np.zeros(0, np.int64), np.zeros(0)
+        self._pairs: Array = np.zeros(0, np.int64)
+        self._votes: Array = np.zeros(0)
 
     def add(self, codes: Array, labels: list[str]) -> None:
         numbers = [self._labels.setdefault(label, len(self._labels)) for label in [*labels, None]]

@@ -101,7 +101,7 @@ class Constraints:
             self._check_unpenalised(columns, sentence)
             matrix = np.array([list(comparison.weights.values())])
             linear = Linear(sentence, columns, matrix, np.array([comparison.constant]))
-            (self.equalities if comparison.equality else self.inequalities).append(linear)  # type: ignore[attr-defined]
+            (self.equalities if comparison.equality else self.inequalities).append(linear)
         elif any(on_coefficients):
             raise refusal(sentence, "it mixes parameters (natural scale) with coefficients")
         else:

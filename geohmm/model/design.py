@@ -195,7 +195,8 @@ class FormulaDesign(Design):
             np.arange(len(self.names)), np.concatenate([[], *self.penalties.values()])
         )
         # The triangle of a QR factorisation of the columns and, last, a column of ones.
-        triangle, filled = np.zeros((len(plain) + 1,) * 2), np.zeros(len(plain))
+        triangle: Array = np.zeros((len(plain) + 1,) * 2)
+        filled = np.zeros(len(plain))
         for matrix, counts in self.blocks(frame):
             rows = np.column_stack([matrix[:, plain], np.ones(len(counts))])
             weighted = rows * np.sqrt(counts / len(frame))[:, None]

@@ -137,7 +137,7 @@ class Distribution:
 
     def _formula(self, parameter: str, state: str) -> str | None:
         """A parameter's formula in a state; None where it is fixed at a predictor of 0."""
-        return for_state(self._arguments.get(parameter, "1"), state, "1")
+        return str(for_state(self._arguments.get(parameter, "1"), state, "1"))
 
     def _by_state(self) -> list[Mapping[str, Any]]:
         """The arguments that are keyed by state."""

@@ -86,7 +86,7 @@ def contradiction(sentences: Sequence[str]) -> GeohmmError:
 
 def fixed_shares(names: list[str], fixed: Mapping[str, Fixed], barred: str | None = None) -> Array:
     """The fixed ones among probabilities that sum to one, with NaN for the free ones."""
-    if barred in fixed and fixed[barred].value:
+    if barred and barred in fixed and fixed[barred].value:
         raise refusal(fixed[barred].sentence, "that state's dwell time sets how long it lasts")
     values = np.array([fixed[name].value if name in fixed else np.nan for name in names])
     if barred:

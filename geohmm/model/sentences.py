@@ -66,7 +66,8 @@ def parse_sentence(sentence: object) -> list[Comparison]:
 
 def _split(text: str, separator: re.Pattern[str], sentence: str) -> tuple[list[str], list[str]]:
     """Split at separators outside brackets and backticks."""
-    parts, separators, waiting = [], [], []
+    parts, separators = [], []
+    waiting: list[str] = []
     start = position = 0
     while position < len(text):
         character = text[position]

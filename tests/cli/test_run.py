@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import socket
 import tomllib
 from contextlib import suppress
@@ -286,3 +287,11 @@ def test_mangled_text_is_read_or_refused(study):
             with suppress(gh.GeohmmError):
                 assert read_study(path).files == [path.with_name("tags.csv")]
     assert 100 < invalid < 300
+
+
+def test_the_study_in_the_help_runs(geohmm, tags):
+    text = re.search(r"version = 1.*\"Gamma\"", geohmm("run", "--help").stdout, re.DOTALL)[0]
+    Path("study.toml").write_text(text)
+    Path("tags.csv").rename("collars.csv")
+    geohmm("run", "study.toml")
+    assert len(gpd.read_file("states.gpkg", layer="fixes")) == 360

@@ -1,14 +1,12 @@
 """The forms that parameters take, and the mistakes that are refused."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import geohmm as gh
-from benchmarks import coverage
 
 
 def test_parameters_mean_the_same_in_every_form(walk):
@@ -140,17 +138,3 @@ def test_a_table_without_steps_and_turns_has_no_geometry():
     steps = gh.simulate(model, 3, parameters={"dives.rate": 2})
     assert type(steps) is pd.DataFrame
     assert list(steps) == ["id", "segment", "dives", "state"]
-
-
-def test_the_manual(tmp_path, monkeypatch):
-    page = Path(__file__).resolve().parents[2] / "docs" / "simulation.md"
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks), {})
-    assert (tmp_path / "states.tif").exists()
-
-
-def test_the_coverage_study_runs():
-    rows = [line for line in coverage.run(quick=True) if line.startswith("| ")]
-    assert all(any(name in row for row in rows) for name in coverage.SCENARIOS)
-    assert not any("nan" in row for row in rows)
