@@ -33,10 +33,11 @@ def arguments(function: Any) -> str:
 
 def section(title: str, body: str) -> str:
     """A NumPy-style section: its entries as a list."""
-    if title not in ("Parameters", "Attributes"):
+    if title == "Examples":
         return body
     entries = re.findall(r"^(\S.*)\n((?: +.*\n?)+)", body, re.MULTILINE)
-    return "".join(f"- `{name}`: {' '.join(text.split())}\n" for name, text in entries) + "\n"
+    start = "Returns a " if title == "Returns" else "- "
+    return "".join(f"{start}`{name}`: {' '.join(text.split())}\n" for name, text in entries) + "\n"
 
 
 def markdown(thing: Any) -> str:
@@ -52,7 +53,8 @@ def members(cls: type) -> Iterator[str]:
     for name in () if issubclass(cls, gh.Distribution | Exception) else dir(cls):
         member = inspect.getattr_static(cls, name)
         is_value = isinstance(member, property | cached_property)
-        if not name.startswith("_") and (is_value or inspect.isroutine(member)):
+        is_ours = not name.startswith("_") and not hasattr(tuple, name)
+        if is_ours and (is_value or inspect.isroutine(member)):
             call = "" if is_value else arguments(getattr(cls, name))
             described = markdown(getattr(cls, name))
             yield f"- `{name}{call}`: {textwrap.indent(described, '  ').lstrip()}"

@@ -8,5 +8,4 @@ if __name__ == "__main__":
     study = gh.datasets.elephants()
     fit = gh.fit(study.model, gh.prepare(study.tracks, study.covariates, interval="1h"))
     ax = gh.plot.tracks(fit, raster=study.layers["ndvi"])
-    ax.set_title("Six simulated elephants, by state")
     ax.figure.savefig(Path(__file__).with_name("map.png"), dpi=100)

@@ -56,7 +56,7 @@ class Time(Source):
 
     def __init__(self, kind: str, *, timezone: str | None = None) -> None:
         self.kind, self.timezone = choice("kind", kind, _UNITS), timezone
-        self.positional = kind in ("solar_hour", "sun_altitude")
+        self._positional = kind in ("solar_hour", "sun_altitude")
         try:
             pd.Timestamp(0, tz=timezone)
         except (zoneinfo.ZoneInfoNotFoundError, KeyError, TypeError, ValueError):
@@ -64,8 +64,8 @@ class Time(Source):
                 f"Unknown time zone {timezone!r}. Use a name such as 'Africa/Nairobi'."
             ) from None
 
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
-        earth = globe(surface) if self.positional else None
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
+        earth = globe(surface) if self._positional else None
         if earth is not None and not earth.own.geographic:
             raise GeohmmError(
                 f"{self.kind!r} depends on longitude and latitude, but the tracks have no CRS. "

@@ -48,17 +48,17 @@ class Direction(Source):
     [1.0, 1.0, 0.0]
     """
 
-    suffixes = ("_angle", "_alignment")
+    _suffixes = ("_angle", "_alignment")
 
     def __init__(self, source: Any, convention: str = "math", **options: Any) -> None:
         self.convention = choice("convention", convention, ("math", "compass", "compass_from"))
         self.source: str | Raster
         if isinstance(source, str) and not options and not _names_file(source):
-            self.source, self.positional = source, False
+            self.source, self._positional = source, False
             return
         self.source = _as_raster(source, options)
         self.outside = self.source.outside
-        expected, unit = "radians" if convention == "math" else "degrees", self.source.angle_unit()
+        expected, unit = "radians" if convention == "math" else "degrees", self.source._angle_unit()
         if unit not in (None, expected):
             raise GeohmmError(
                 f"The cube is in {unit}, but convention={convention!r} is in {expected}. Choose "
@@ -66,11 +66,11 @@ class Direction(Source):
                 "from north; if you converted the cube, correct its attrs['units']."
             )
 
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
         math = self.convention == "math"
         source, sampler = self.source, None
         if isinstance(source, Raster):
-            sampler = source.sampler(surface, cached, period=2 * np.pi if math else 360)
+            sampler = source._sampler(surface, cached, period=2 * np.pi if math else 360)
         earth = globe(sampler.frame.tracks if sampler else surface)
 
         def read(places: Places) -> Reading:
@@ -92,7 +92,7 @@ class Direction(Source):
     def _doubts(self) -> list[str]:
         """A remark where the cube's own name says the opposite of the convention."""
         opposite = "_from_direction" if self.convention == "compass" else "_to_direction"
-        if isinstance(self.source, Raster) and opposite in self.source.description():
+        if isinstance(self.source, Raster) and opposite in self.source._description():
             return [f"Its name ends in {opposite!r}: convention={self.convention!r} reverses it."]
         return []
 
@@ -123,7 +123,7 @@ class Flow(Source):
     [0.5, 0.5, 0.5]
     """
 
-    suffixes = ("_speed", "_angle", "_alignment")
+    _suffixes = ("_speed", "_angle", "_alignment")
 
     def __init__(
         self,
@@ -147,13 +147,13 @@ class Flow(Source):
             raise GeohmmError("The flow's components have different CRSs. Give both the same one.")
         if components is not None:
             self.components: str | None = choice("components", components, ("east_north", "grid"))
-        elif re.search(_ALONG_GRID, self.u.description()):
+        elif re.search(_ALONG_GRID, self.u._description()):
             self.components = "grid"
         else:
-            self.components = "east_north" if re.search(_EASTWARD, self.u.description()) else None
+            self.components = "east_north" if re.search(_EASTWARD, self.u._description()) else None
 
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
-        first, second = (raster.sampler(surface, cached) for raster in (self.u, self.v))
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
+        first, second = (raster._sampler(surface, cached) for raster in (self.u, self.v))
         earth = globe(first.frame.tracks)
         along_grid, notes = self._along_grid(first)
 

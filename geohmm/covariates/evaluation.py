@@ -47,7 +47,7 @@ def as_sources(covariates: Any) -> dict[str, Covariate]:
 
 def added_columns(name: str, covariate: Covariate) -> list[str]:
     """The columns that a covariate adds."""
-    return covariate.columns(name) if isinstance(covariate, Source) else [name]
+    return covariate._columns(name) if isinstance(covariate, Source) else [name]
 
 
 def is_cube(given: Any) -> bool:

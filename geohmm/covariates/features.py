@@ -58,7 +58,7 @@ class Center(Source):
     [0.0, 300.0, 500.0]
     """
 
-    suffixes = ("_distance", "_angle")
+    _suffixes = ("_distance", "_angle")
 
     def __init__(
         self, target: Any, *, crs: Any = None, outside: str = "error", layer: Any = None
@@ -77,7 +77,7 @@ class Center(Source):
         self._bare = not isinstance(target, gpd.GeoDataFrame | gpd.GeoSeries)
         self.crs = as_crs(crs) or (None if self._bare else target.crs)
 
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
         frame = Frame(surface, surface.crs if self._bare and self.crs is None else self.crs)
         locate = self._fixed(frame) if self.records is None else self._moving(frame, self.records)
 
@@ -192,7 +192,7 @@ class Vector(Source):
             )
         self.values = _attribute(table[column], default)
 
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
         frame = Frame(surface, self.crs)
         tree, codes = shapely.STRtree(self.polygons), pd.factorize(self.values)[0]
         west, south, east, north = shapely.total_bounds(self.polygons)

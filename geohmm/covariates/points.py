@@ -51,7 +51,7 @@ def sample(cube: Any, tracks: Any, **options: Any) -> Any:
     def values(raster: Raster) -> Any:
         name = raster.cube.array.name
         with naming(str(name or "cube")):
-            reading = raster.bind(surface)(places)
+            reading = raster._bind(surface)(places)
             report(str(name or "cube"), raster, reading)
         found = pd.Series(reading.values[""], index=placed, name=name)
         return found.reindex(pd.RangeIndex(len(index))).set_axis(index)

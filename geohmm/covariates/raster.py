@@ -81,13 +81,13 @@ class Raster(Source):
         self.units = str(self.cube.array.attrs.get("units", ""))
         self.rules = Rules(linear, time, search, self._full_turn())
 
-    def sampler(self, surface: Surface, cached: bool, period: float | None = None) -> Sampler:
+    def _sampler(self, surface: Surface, cached: bool, period: float | None = None) -> Sampler:
         """The cube's numbers at places, interpolated as directions if given a full turn."""
         rules = self.rules._replace(period=period or self.rules.period)
         return Sampler(self.cube, rules, surface, cached)
 
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
-        sampler = self.sampler(surface, cached)
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
+        sampler = self._sampler(surface, cached)
 
         def read(places: Places) -> Reading:
             reading = sampler(places)
@@ -99,13 +99,13 @@ class Raster(Source):
 
         return read
 
-    def description(self) -> str:
+    def _description(self) -> str:
         """The cube's names for itself, in lower case."""
         array = self.cube.array
         names = (array.attrs.get("standard_name"), array.attrs.get("long_name"), array.name)
         return " ".join(str(name) for name in names if name).lower()
 
-    def angle_unit(self) -> str | None:
+    def _angle_unit(self) -> str | None:
         """``"degrees"`` or ``"radians"``, if the cube says that it is in either."""
         if re.fullmatch(r"rad(ians?)?", self.units.lower()):
             return "radians"
@@ -117,8 +117,8 @@ class Raster(Source):
 
     def _full_turn(self) -> float | None:
         """A full turn in the cube's unit, if it says that it holds directions."""
-        unit = self.angle_unit()
-        if unit and re.search(r"dir(ection)?(?![a-z])|aspect|bearing|azimuth", self.description()):
+        unit = self._angle_unit()
+        if unit and re.search(r"dir(ection)?(?![a-z])|aspect|bearing|azimuth", self._description()):
             return 360.0 if unit == "degrees" else 2 * np.pi
         return None
 

@@ -64,7 +64,7 @@ class Sensor(Source):
     [3.0, 0.0, 5.0]
     """
 
-    positional = False
+    _positional = False
 
     def __init__(
         self,
@@ -107,7 +107,7 @@ class Sensor(Source):
         new = self.default is not None and self.default not in factor.categories
         return factor.add_categories([self.default]) if new else factor
 
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
         return self._read
 
     def _read(self, places: Places) -> Reading:

@@ -110,17 +110,27 @@ Reader = Callable[[Places], Reading]
 class Source(ABC):
     """Something that gives one or more covariates at any place and time."""
 
-    suffixes: tuple[str, ...] = ("",)
+    _suffixes: tuple[str, ...] = ("",)
     outside = "error"
-    positional = True
+    _positional = True
 
     @abstractmethod
-    def bind(self, surface: Surface, cached: bool = False) -> Reader:
+    def _bind(self, surface: Surface, cached: bool = False) -> Reader:
         """A function of places in the tracks' CRS. `cached` suits many small calls."""
 
-    def columns(self, name: str) -> list[str]:
+    def _columns(self, name: str) -> list[str]:
         """The columns that this source adds under a name."""
-        return [name + suffix for suffix in self.suffixes]
+        return [name + suffix for suffix in self._suffixes]
+
+
+def is_positional(source: object) -> bool:
+    """Whether a covariate depends on where the animal is. A function does not say."""
+    return isinstance(source, Source) and source._positional
+
+
+def adds(source: object, suffix: str) -> bool:
+    """Whether a covariate adds the column with this suffix."""
+    return isinstance(source, Source) and suffix in source._suffixes
 
 
 def outside_rule(outside: str) -> str:

@@ -23,6 +23,7 @@ from geohmm.covariates.source import (
     Places,
     Reading,
     Source,
+    adds,
     as_datetimes,
     microseconds,
 )
@@ -64,7 +65,7 @@ class Evaluator:
         for name, source in self.sources.items():
             if isinstance(source, Source):
                 with naming(name):
-                    self.readers[name] = source.bind(self.surface, cached=True)
+                    self.readers[name] = source._bind(self.surface, cached=True)
 
     def at(
         self,
@@ -144,7 +145,7 @@ class Visit:
                         f"Covariate {name!r} needs something that a simulated step lacks "
                         f"({error}). It can use id, time, geometry, {listing(self._known, 20)}."
                     ) from error
-            if "_alignment" in getattr(source, "suffixes", ()):
+            if adds(source, "_alignment"):
                 aligned = alignment(self._readings[name], self._known["heading"])
                 self._keep({f"{name}_alignment": aligned})
         return self.columns

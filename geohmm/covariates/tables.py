@@ -19,7 +19,16 @@ from geohmm.covariates.evaluation import (
     report,
 )
 from geohmm.covariates.features import part_way
-from geohmm.covariates.source import SECOND, Floats, Integers, Places, Source, microseconds
+from geohmm.covariates.source import (
+    SECOND,
+    Floats,
+    Integers,
+    Places,
+    Source,
+    adds,
+    is_positional,
+    microseconds,
+)
 from geohmm.tracks import Surface, coordinates, make_steps, step_geometry
 
 
@@ -106,10 +115,10 @@ def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
                 for table in tables:
                     table[name] = from_function(source, table)
                 continue
-            reading = source.bind(surface)(places)
+            reading = source._bind(surface)(places)
             report(name, source, reading)
         columns, units = on_arrival(reading, arrival), reading.units | {"_angle": "rad"}
-        if "_alignment" in source.suffixes:
+        if adds(source, "_alignment"):
             columns["_alignment"] = alignment(reading, places.column("heading").to_numpy())
         start = 0
         for table in tables:
@@ -126,7 +135,7 @@ def _announce(tables: list[Any], sources: dict[str, Covariate]) -> None:
     replaced = [repr(column) for column in added if column in tables[0].columns]
     if replaced:
         warn(f"Covariates replaced the input's own {listing(replaced)}.")
-    placed = [name for name, source in sources.items() if getattr(source, "positional", False)]
+    placed = [name for name, source in sources.items() if is_positional(source)]
     padded = sum(int(table["padded"].sum()) for table in tables)
     if placed and padded:
         warn(
@@ -150,7 +159,7 @@ def _places(
     x, y = np.concatenate([coordinates(table) for table in tables], axis=1)
     runs = np.cumsum(np.concatenate([_starts(table["segment"]) for table in tables]))
     arrival = None
-    if any("_angle" in getattr(source, "suffixes", ()) for source in sources.values()):
+    if any(adds(source, "_angle") for source in sources.values()):
         arrival = step_geometry(surface, x, y, runs).arrival
     time = end = origin = None
     if "time" in tables[0]:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from geohmm._errors import GeohmmError, collected_warnings, counted, listing, unknown, warn
+from geohmm._progress import progress_bar
 from geohmm.fitting.curvature import Curvature, curvature_at
 from geohmm.fitting.estimates import Estimates
 from geohmm.fitting.feasibility import check_estimable, check_possible
@@ -49,7 +49,7 @@ def fit(
     seed
         The same seed gives the same fit.
     progress
-        Whether to show a progress bar. None shows one on a terminal, after a few seconds.
+        Whether to show a progress bar. None shows one after a few seconds, if anyone is watching.
 
     Examples
     --------
@@ -83,8 +83,8 @@ def fit_like(
         check_estimable(setup.structure, rows)
         objective = Objective(setup.space, rows)
         check_possible(objective.likelihood, steps.index)
-        hidden, delay = (None, 3) if progress is None else (not progress, 0)
-        with tqdm(desc="Fitting", unit=" climbs", disable=hidden, delay=delay, leave=False) as bar:
+        delay = 3 if progress is None else 0
+        with progress_bar("Fitting", progress, unit=" climbs", delay=delay, leave=False) as bar:
             best = maximise(setup, objective, steps, initial, restarts, seed, bar.update)
         free = best.summit.free
         estimates = _estimates(setup, free, best.curvature)

@@ -86,7 +86,7 @@ class Batches:
         """
         model, draws = self.recipe.model, self.recipe.draws
         seen = set().union(*(piloting.features(model, table) for table in pilots.values()))
-        settled = set() if draws is None else set(draws.layout.constants)
+        settled = set() if draws is None else set(draws._layout.constants)
         if all(name in settled for name, _ in seen) and (draws or self.recipe.covariates):
             return []
         tables: list[pd.DataFrame] = []

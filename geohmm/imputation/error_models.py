@@ -67,7 +67,7 @@ class ErrorSD:
     x_column: str
     y_column: str | None = None
 
-    def sds(self, fixes: pd.DataFrame) -> Floats:
+    def _sds(self, fixes: pd.DataFrame) -> Floats:
         """The sd of each fix in metres along x and along y; NaN where unknown."""
         names = (self.x_column, self.y_column or self.x_column)
         return np.column_stack([_numbers(fixes, name) for name in names])
@@ -99,20 +99,20 @@ class ErrorEllipse:
         if self.widen not in (True, False, "auto"):
             raise GeohmmError(f"widen is True, False or 'auto'; got {self.widen!r}.")
 
-    def sds(self, fixes: pd.DataFrame) -> Floats:
+    def _sds(self, fixes: pd.DataFrame) -> Floats:
         """The sd of each fix in metres along the major and the minor axis; NaN where unknown."""
         axes = np.column_stack([_numbers(fixes, self.semi_major), _numbers(fixes, self.semi_minor)])
         oriented = np.isfinite(_numbers(fixes, self.orientation, signed=True))
         usable = (axes > 0).all(axis=1) & (oriented | (axes[:, 0] == axes[:, 1]))
         return np.where(usable[:, None], axes / np.sqrt(2), np.nan)
 
-    def directions(self, fixes: pd.DataFrame) -> Floats:
+    def _directions(self, fixes: pd.DataFrame) -> Floats:
         """The major and the minor axis of each fix, as (east, north) unit vectors."""
         bearing = np.radians(np.nan_to_num(_numbers(fixes, self.orientation, signed=True)))
         sin, cos = np.sin(bearing), np.cos(bearing)
         return np.column_stack([sin, cos, cos, -sin]).reshape(-1, 2, 2)
 
-    def scales(self) -> list[Scale]:
+    def _scales(self) -> list[Scale]:
         """The sd of the extra error, if it is to be estimated."""
         extra = Scale("extra_sd", _USUAL_EXTRA_SD, *_WIDEST_BOUNDS, 3.0, self.widen == "auto")
         return [extra] if self.widen else []
@@ -161,7 +161,7 @@ class ArgosClass:
             )
         if self.prior_sd is not None and not self.prior_sd > 0:
             raise GeohmmError(f"prior_sd must be above 0, or None; got {self.prior_sd!r}.")
-        self.scales()
+        self._scales()
 
     @property
     def standard_deviations(self) -> dict[str, tuple[float, float]]:
@@ -169,14 +169,14 @@ class ArgosClass:
         return ARGOS_SD | {_class(name): _sd_pair(name, sd) for name, sd in self.sd.items()}
 
     @property
-    def estimated(self) -> list[str]:
+    def _estimated(self) -> list[str]:
         """The classes whose errors are estimated."""
         given = {_class(name) for name in self.sd}
         default = [name for name in _POOR_CLASSES if name not in given]
         names = [*(default if self.estimate is None else self.estimate), *self.bounds]
         return list(dict.fromkeys(map(_class, names)))
 
-    def classes(self, fixes: pd.DataFrame) -> Any:
+    def _classes(self, fixes: pd.DataFrame) -> Any:
         """The class of each fix as an array of text, with "" where there is none."""
         codes, values = pd.factorize(_column(fixes, self.column))
         names = [_class(value) for value in values]
@@ -189,15 +189,15 @@ class ArgosClass:
             )
         return np.array([*names, ""])[codes]
 
-    def sds(self, fixes: pd.DataFrame) -> Floats:
+    def _sds(self, fixes: pd.DataFrame) -> Floats:
         """The east and north sd of each fix in metres, before any estimation; NaN where unknown."""
         table = pd.DataFrame(self.standard_deviations).T
-        return np.asarray(table.reindex(self.classes(fixes)), dtype=float)
+        return np.asarray(table.reindex(self._classes(fixes)), dtype=float)
 
-    def scales(self) -> list[Scale]:
+    def _scales(self) -> list[Scale]:
         """The east and the north sd of each estimated class, in turn."""
         sds, scales = self.standard_deviations, []
-        for name in self.estimated:
+        for name in self._estimated:
             if name not in sds:
                 raise unknown("Argos class", name, sds)
             for axis, label in enumerate(("sd_x", "sd_y")):

@@ -79,25 +79,25 @@ def fix_errors(fixes: pd.DataFrame, error: Any) -> FixErrors:
     errors = FixErrors(upright, unset, np.zeros((count, 2), int), [], *flags)
     for model in _as_list(error):
         if isinstance(model, ErrorSD | ErrorEllipse | ArgosClass):
-            sds = model.sds(fixes)
+            sds = model._sds(fixes)
         else:
             sds = np.full((count, 2), model or 0.0)
         rows = errors.unknown & ~np.isnan(sds).any(axis=1)
         errors.sds[rows] = sds[rows]
         if isinstance(model, ErrorEllipse):
             errors.from_ellipse[rows] = True
-            errors.directions[rows] = model.directions(fixes)[rows]
-            _add_scales(errors, rows & (sds[:, 0] != sds[:, 1]), model.scales())
+            errors.directions[rows] = model._directions(fixes)[rows]
+            _add_scales(errors, rows & (sds[:, 0] != sds[:, 1]), model._scales())
         if isinstance(model, ArgosClass):
-            _add_classes(errors, rows, model, model.classes(fixes))
+            _add_classes(errors, rows, model, model._classes(fixes))
     return errors
 
 
 def _add_classes(errors: FixErrors, rows: Flags, model: ArgosClass, classes: Any) -> None:
     errors.from_class[rows] = True
     errors.invalid[classes == INVALID_CLASS] = True
-    scales = model.scales()
-    for k, name in enumerate(model.estimated):
+    scales = model._scales()
+    for k, name in enumerate(model._estimated):
         own = rows & (classes == name)
         errors.sds[own] = 0.0
         _add_scales(errors, own, scales[2 * k : 2 * k + 2])

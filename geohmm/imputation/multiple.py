@@ -1,16 +1,15 @@
 """`fit_imputations`: the course of a run, from the pilots to the pooled fit."""
 
 import os
-import sys
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from geohmm._errors import GeohmmError, collected_warnings, warn
+from geohmm._progress import progress_bar
 from geohmm.covariates import as_sources
 from geohmm.fitting.reporting import Result
 from geohmm.fitting.setup import Setup, set_up
@@ -89,7 +88,7 @@ def fit_imputations(
     draws = items if isinstance(items, Draws) else None
     source = Batches(items, Recipe(model, as_sources(covariates), grid, draws), batch_size)
     start = start._estimates if isinstance(start, Result) else start  # type: ignore[assignment]
-    with _progress_bar(len(items), progress) as bar:
+    with progress_bar("Imputations", progress, total=len(items), leave=bool(progress)) as bar:
         pilots = source.pilots()
         reference = piloting.reference_table(model, [*pilots.values(), *source.unlike(pilots)])
         setup, frame = _set_up(model, reference)
@@ -127,12 +126,6 @@ def _check_options(
             raise GeohmmError(f"{name}= takes a whole number from {least} up, not {value!r}.")
 
 
-def _progress_bar(total: int, progress: bool | None) -> Any:
-    # Without widgets, tqdm takes a notebook for a file and would stay silent.
-    hidden = not progress if progress is not None else False if "ipykernel" in sys.modules else None
-    return tqdm(desc="Imputations", total=total, disable=hidden, leave=bool(progress))
-
-
 def _set_up(model: Model, reference: pd.DataFrame) -> tuple[Setup, pd.DataFrame]:
     with collected_warnings() as messages:
         setup, rows = set_up(model, reference)
@@ -148,7 +141,7 @@ def _identity(
     """What a checkpoint must agree on. Covariates are known by the values that they gave."""
     return {
         "model": setup.structure.model.to_dict(),
-        "draws": None if draws is None else draws.fingerprint,
+        "draws": None if draws is None else draws._fingerprint,
         "data": digest(reference, reference.columns),
         "columns": {n: digest(first, [n]) for n, _, _ in summarised(setup.structure.model, first)},
         "names": setup.structure.names,

@@ -25,20 +25,7 @@ TOLERATED_FAILURES = 0.1
 
 
 class PooledFit(Result):
-    """The result of `gh.fit_imputations`: all that a `Fit` answers, by Rubin's rules.
-
-    It is made of three dicts of plain things, ``PooledFit(p._record, p._arrays, p._tables)``.
-
-    `record` is JSON: the settled `model`, the coefficients' `names`, the `count` of imputations,
-    the `numbers` of those pooled with their `log_likelihoods`, the `failures` as pairs, the `notes`
-    and the columns that are `varying`.
-
-    `arrays` has the fields of `Estimates`; by pooled imputation, `each` one's coefficients and its
-    Viterbi `paths`; and the means of the `probabilities`, `memberships` and penalised `terms`.
-
-    `tables` has the first pooled imputation's `steps`, the `mean` of all the tables, and the
-    `reference` rows from which the levels and knots were learnt.
-    """
+    """The result of `gh.fit_imputations`: all that a `Fit` answers, by Rubin's rules."""
 
     def __init__(
         self,
@@ -47,6 +34,19 @@ class PooledFit(Result):
         tables: Mapping[str, pd.DataFrame],
         setup: Setup | None = None,
     ) -> None:
+        """From three dicts of plain things, which is also how it is saved.
+
+        `record` is JSON: the settled `model`, the coefficients' `names`, the `count` of
+        imputations, the `numbers` of those pooled with their `log_likelihoods`, the `failures` as
+        pairs, the `notes` and the columns that are `varying`.
+
+        `arrays` has the fields of `Estimates`; by pooled imputation, `each` one's coefficients and
+        its Viterbi `paths`; and the means of the `probabilities`, `memberships` and penalised
+        `terms`.
+
+        `tables` has the first pooled imputation's `steps`, the `mean` of all the tables, and the
+        `reference` rows from which the levels and knots were learnt.
+        """
         self._record, self._arrays, self._tables = dict(record), dict(arrays), dict(tables)
         if setup is None:
             with collected_warnings():  # the fit gave them already

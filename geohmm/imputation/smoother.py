@@ -12,7 +12,6 @@ from geohmm._errors import GeohmmError, counted, warn
 from geohmm.imputation.draws import Draws
 from geohmm.imputation.land import LandMask
 from geohmm.imputation.layout import FittedAnimal, Layout
-from geohmm.imputation.projection import LocalProjection
 from geohmm.imputation.schedule import Request, plan_rows
 
 _DRAWS_CHECKED_FOR_LAND = 5
@@ -86,11 +85,6 @@ class Smoother:
         estimates = [animal.estimate for animal in self._animals.values()]
         values = [fit.objective.walk.chain(fit.theta).log_likelihood() for fit in estimates]
         return pd.Series(values, index=self._ids, name="log_likelihood")
-
-    @property
-    def projections(self) -> dict[Any, LocalProjection]:
-        """The plane in which each animal was fitted, by id."""
-        return {name: animal.plane for name, animal in self._animals.items()}
 
     def predict(
         self,
@@ -210,12 +204,12 @@ def _check_count(value: Any, name: str, least: int, example: str) -> None:
 
 
 def _report_land(first: Draws) -> None:
-    weights = [len(times) for times in first.layout.rows.times.values()]
-    before = np.average(replace(first, avoid_land=False).land_share(), weights=weights)
+    weights = [len(times) for times in first._layout.rows.times.values()]
+    before = np.average(replace(first, _avoid_land=False).land_share(), weights=weights)
     if not before:
         return
     found = f"In the first {counted(len(first), 'draw')}, {before:.2%} of positions fell on land"
-    if first.avoid_land:
+    if first._avoid_land:
         after = np.average(first.land_share(), weights=weights)
         warn(f"{found}; after redrawing, {after:.2%} remain there. See draws.land_share().")
     else:

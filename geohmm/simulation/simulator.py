@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from geohmm._errors import GeohmmError
-from geohmm.covariates.source import choice
+from geohmm.covariates.source import choice, is_positional
 from geohmm.fitting.covariate_table import (
     covariate_frame,
     factor_levels,
@@ -144,7 +144,7 @@ def _scene(
             "stream 'step' and a circular stream 'angle'. Parameter values go in parameters=."
         )
     around = survey(model, layout, covariates)
-    placed = land is not None or any(getattr(s, "positional", 0) for s in around.following.values())
+    placed = land is not None or any(map(is_positional, around.following.values()))
     fitted = fit.steps if fit and moves(model) else None
     ground = lay_ground(layout, start, crs, fitted, placed)
     return Scene(layout, ground, around, None if land is None else LandMask(land), redraws)

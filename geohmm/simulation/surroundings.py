@@ -11,6 +11,7 @@ import pandas as pd
 from geohmm._errors import GeohmmError, listing, unknown, warn
 from geohmm.covariates import Center, Source, Time, added_columns, as_sources
 from geohmm.covariates.evaluation import Covariate, from_function, naming
+from geohmm.covariates.source import adds, is_positional
 from geohmm.covariates.tables import add_covariates
 from geohmm.fitting.covariate_table import angle_columns, covariate_columns
 from geohmm.model import Model
@@ -41,7 +42,7 @@ class Surroundings:
         return [
             name
             for name, source in self.following.items()
-            if getattr(source, "positional", False)
+            if is_positional(source)
             and getattr(source, "outside", None) == "error"
             and not isinstance(source, Center | Time)
         ]
@@ -90,7 +91,7 @@ def survey(model: Model, layout: Layout, covariates: Any) -> Surroundings:
 
 
 def _follows(source: Covariate) -> bool:
-    return isinstance(source, Source) and (source.positional or "_angle" in source.suffixes)
+    return is_positional(source) or adds(source, "_angle")
 
 
 def _usable(model: Model, sources: dict[str, Covariate], given: Any) -> dict[str, Covariate]:
@@ -131,7 +132,7 @@ def _add_in_bulk(
     scratch = gpd.GeoDataFrame(table[list(_LABELS)].assign(padded=False), geometry=nowhere)
     scratch.attrs = {"geohmm": {"units": units, "interval_seconds": layout.interval_seconds}}
     add_covariates([scratch], {name: source})
-    for column in source.columns(name):
+    for column in source._columns(name):
         table[column] = scratch[column].array
     return True
 

@@ -46,7 +46,7 @@ def test_a_draw_depends_on_seed_and_number_alone(smoother, fixes):
 def test_fingerprint_follows_what_decides_the_draws(smoother, fixes):
     base = smoother.draw(5, "1h")
     same = [pickle.loads(pickle.dumps(base)), gh.fit_ctcrw(fixes, error=50).draw(9, "1h")]
-    assert {draws.fingerprint for draws in same} == {base.fingerprint}
+    assert {draws._fingerprint for draws in same} == {base._fingerprint}
     others = [
         base,
         base[1:],
@@ -58,7 +58,7 @@ def test_fingerprint_follows_what_decides_the_draws(smoother, fixes):
         gh.fit_ctcrw(fixes, error=51).draw(5, "1h"),
         gh.fit_ctcrw(fixes.assign(sex="f"), error=50).draw(5, "1h"),
     ]
-    assert len({draws.fingerprint for draws in others}) == len(others)
+    assert len({draws._fingerprint for draws in others}) == len(others)
 
 
 def test_interval_of_given_times(smoother):

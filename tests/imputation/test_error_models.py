@@ -98,7 +98,7 @@ def test_default_sds_hold_68_percent_within_the_published_distance():
 
 def test_classes_in_any_spelling():
     table = pd.DataFrame({"lc": [3, 2.0, "1.0", " b", -1, -9, "g", None]})
-    assert list(gh.ArgosClass("lc").classes(table)) == ["3", "2", "1", "B", "A", "Z", "G", ""]
+    assert list(gh.ArgosClass("lc")._classes(table)) == ["3", "2", "1", "B", "A", "Z", "G", ""]
 
 
 def test_errors_are_metres_in_a_crs_of_feet(simulated):
