@@ -8,7 +8,6 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -20,8 +19,11 @@ import pandas as pd
 import xarray as xr
 
 import geohmm as gh
+from benchmarks import common
+from benchmarks.common import markdown
 
 METHODS = ("nearest", "linear")
+timed = partial(common.timed, clock=time.perf_counter)
 
 
 def coordinates(shape: tuple[int, int, int], cell: float) -> dict[str, Any]:
@@ -82,23 +84,20 @@ def zarr_lines(quick: bool, folder: Path) -> list[str]:
     cells = da.random.default_rng(0).random(shape, chunks=chunks, dtype="float32")
     written = xr.DataArray(cells, coordinates(shape, 0.05), ("time", "lat", "lon"), name="value")
     written.to_zarr(folder / "cube.zarr", consolidated=False)
-    tracks = simulated_tracks(written, *((2, 200) if quick else (20, 2500)), spread=0.9)
-    tracks["time"] += pd.Timedelta("1min")  # no fix is then equally near two stamps
-
-    lines = [
-        f"Zarr on disk: {written.nbytes / 1e9:.2f} GB in {cells.npartitions:,} chunks, with "
-        f"{len(tracks):,} fixes of animals spread over it.",
-        "",
-        "| Method | Opened | geohmm | xarray | xarray / geohmm |",
-        "|---" * 5 + "|",
-    ]
-    for method, peer, repeats in (("nearest", "sel", 9), ("linear", "interp", 2)):
+    rows = []
+    for animals, method, repeats in ((20, "nearest", 15), (400, "nearest", 3), (20, "linear", 2)):
+        tracks = simulated_tracks(written, *((2, 200) if quick else (animals, 2500)), spread=0.9)
+        tracks["time"] += pd.Timedelta("1min")  # no fix is then equally near two stamps
         for opened, backing in (("lazily", None), ("with dask", {})):
             cube = xr.open_zarr(folder / "cube.zarr", chunks=backing, consolidated=False)["value"]
             ours, theirs = race(cube, tracks, method, 1 if quick else repeats)
-            times = f"{ours:.2f} s | {theirs:.2f} s (`.{peer}`) | {theirs / ours:.1f}"
-            lines.append(f"| {method} | {opened} | {times} |")
-    return lines
+            times = [f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.2f}"]
+            rows.append([method, f"{len(tracks):,}", opened, *times])
+    return [
+        f"Zarr on disk: {written.nbytes / 1e9:.2f} GB in {cells.npartitions:,} chunks.",
+        "",
+        *markdown(["Method", "Fixes", "Opened", "geohmm (s)", "xarray (s)", "Times faster"], rows),
+    ]
 
 
 def race(cube: xr.DataArray, tracks: pd.DataFrame, method: str, repeats: int) -> list[float]:
@@ -110,12 +109,6 @@ def race(cube: xr.DataArray, tracks: pd.DataFrame, method: str, repeats: int) ->
         np.testing.assert_allclose(found, expected, atol=1e-6)
         times.append((ours, theirs))
     return np.min(times, axis=0).tolist()
-
-
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = function()
-    return time.perf_counter() - start, result
 
 
 def run(quick: bool = False) -> list[str]:

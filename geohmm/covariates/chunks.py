@@ -17,8 +17,8 @@ Chunk = tuple[int, ...]
 CACHE_BYTES = 256 * 2**20
 # The side of the tiles in which a file without chunks is read.
 _TILE = 512
-_BATCH_CHUNKS = 64
-_BATCH_BYTES = 64 * 2**20
+_BATCH_CHUNKS = 512
+_BATCH_BYTES = 256 * 2**20
 
 
 class Cells:
@@ -39,7 +39,7 @@ class Cells:
         self._chunk_of = [np.repeat(np.arange(len(size)), size) for size in sizes]
         # Zarr fetches the chunks of one request side by side. Other formats gain nothing from it.
         self._batch = 1
-        if variable.chunks is None and {"chunks", "filters"} <= set(variable.encoding):
+        if _is_zarr(variable):
             chunk_bytes = int(np.prod(self._largest)) * variable.dtype.itemsize
             self._batch = min(_BATCH_CHUNKS, _BATCH_BYTES // chunk_bytes)
 
@@ -140,6 +140,11 @@ def _chunk_edges(variable: Any, plane: tuple[str, str]) -> list[Integers]:
     return edges
 
 
+def _is_zarr(variable: Any) -> bool:
+    """Whether a variable comes straight from a Zarr store, with no dask array in between."""
+    return variable.chunks is None and {"chunks", "filters"} <= set(variable.encoding)
+
+
 def _identity(value: Any) -> Any:
     return value
 
@@ -186,7 +191,10 @@ def _run(graph: Any, keys: list[Any], variable: Any, serial: bool) -> Any:
             return client.get(graph, keys)
     if serial or on_worker:
         return dask.local.get_sync(graph, keys)
-    get = dask.base.get_scheduler() or dask.threaded.get
+    # Zarr has threads of its own, which more of dask's would only get in the way of.
+    get = dask.base.get_scheduler() or (
+        dask.local.get_sync if _is_zarr(variable) else dask.threaded.get
+    )
     on_cluster = distributed and isinstance(getattr(get, "__self__", None), distributed.Client)
     if not on_cluster and threading.current_thread() is not threading.main_thread():
         get = dask.local.get_sync

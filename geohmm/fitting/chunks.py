@@ -13,7 +13,7 @@ import numpy as np
 from geohmm.engine import densities, families
 from geohmm.engine.scratch import TILE
 from geohmm.fitting.rows import Rows
-from geohmm.model.design import Bearings, Design, distinct
+from geohmm.model.design import Bearings, Design, distinct, first_positions
 from geohmm.model.distribution import Parameters
 from geohmm.model.dwell import dwell_names
 from geohmm.model.links import HUGE, LINKS, Array
@@ -144,8 +144,12 @@ class _Builder:
         }
         key = frozenset(designs)
         if key not in self._tables:
-            indexes = [self._compressed(designs[name])[1] for name in sorted(key)]
-            table = Table(*distinct(indexes, len(self.rows)))
+            compressed = [self._compressed(designs[name]) for name in sorted(key)]
+            if len(compressed) == 1:
+                matrix, index = compressed[0]
+                table = Table(first_positions(index, len(matrix)), index)
+            else:
+                table = Table(*distinct([index for _, index in compressed], len(self.rows)))
             self._tables[key] = self._every_row if len(table.firsts) == len(self.rows) else table
         return self._tables[key]
 

@@ -26,6 +26,7 @@ def faults(objective: Objective, free: Array, posterior: Array) -> list[str]:
             found.append(f"The state {state!r} is empty: no row needs it. Use fewer states.")
             continue
         own = np.flatnonzero(weights > 0.5)
+        own = own[:: 1 + len(own) // (100 * _MOST_ROWS)]
         for stream in structure.streams:
             if not stream.discrete and _collapsed(objective, user, stream, state, own):
                 found.append(

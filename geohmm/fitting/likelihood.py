@@ -131,13 +131,16 @@ class Likelihood:
 
     def posterior(self, coefficients: Array) -> Array:
         """The smoothed probabilities, by state and row."""
+        out = np.empty((len(self.structure.states), len(self.rows)))
+        edges = np.cumsum([0, *(chunk.size for chunk in self.chunks)])
 
-        def on_chunk(chunk: Chunk) -> Array:
-            run = self.start(chunk, coefficients)
+        def on_chunk(number: int) -> None:
+            run = self.start(self.chunks[number], coefficients)
             run.run(True)
-            return run.posterior().copy()
+            out[:, edges[number] : edges[number + 1]] = run.posterior()
 
-        return np.hstack(in_parallel(on_chunk, self.chunks))
+        in_parallel(on_chunk, range(len(self.chunks)))
+        return out
 
     def widen_dwell(self, coefficients: Array) -> bool:
         """Add sub-states until more would not change the value; returns whether any were added."""

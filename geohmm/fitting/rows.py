@@ -130,13 +130,16 @@ def read_rows(model: Model, table: pd.DataFrame, levels: Levels | None = None) -
 def _codes(table: pd.DataFrame, name: str) -> tuple[Array, list[Any]]:
     if name not in table:
         return np.zeros(len(table), np.int8), [0]
-    codes, labels = pd.factorize(table[name])
-    if (codes < 0).any():
+    values = table[name].array
+    if (missing := np.asarray(values.isna())).any():
         raise GeohmmError(
-            f"The column {name!r} is missing on {counted(int((codes < 0).sum()), 'row')} "
-            f"({first_rows(codes < 0, table.index)}). Fill it in, or drop those rows."
+            f"The column {name!r} is missing on {counted(int(missing.sum()), 'row')} "
+            f"({first_rows(missing, table.index)}). Fill it in, or drop those rows."
         )
-    return codes, list(labels)
+    # Labels come in long runs, and comparing neighbours is far cheaper than hashing every row.
+    starts = np.flatnonzero(np.append(True, np.asarray(values[1:] != values[:-1], bool)))
+    codes, labels = pd.factorize(table[name].iloc[starts])
+    return np.repeat(codes.astype(np.int32), np.diff(starts, append=len(table))), list(labels)
 
 
 def _segments(table: pd.DataFrame) -> tuple[Array | None, Array, Array, list[Any]]:

@@ -30,16 +30,22 @@ def distinct(columns: Iterable[Array], size: int) -> tuple[Array, Array]:
         if count > 1:
             codes, values = pd.factorize(index * len(values) + codes)
         index, count = codes, len(values)
-    if count in (1, size):
-        return np.arange(count), index
-    firsts = np.empty(count, np.int64)
-    firsts[index[::-1]] = np.arange(size - 1, -1, -1)
-    return firsts, index
+    return first_positions(index, count), index
+
+
+def first_positions(index: Array, count: int) -> Array:
+    """Where each of `count` numbers first occurs, given that they do so in order."""
+    if count in (1, len(index)):
+        return np.arange(count)
+    head = index[: 64 * count]  # which has them all if they come round in a cycle
+    return np.searchsorted(
+        np.maximum.accumulate(head if head.max() == count - 1 else index), np.arange(count)
+    )
 
 
 def distinct_rows(frame: pd.DataFrame, columns: Sequence[str]) -> tuple[Array, Array]:
     """`distinct` for some columns of a frame."""
-    return distinct((frame[name].array for name in columns), len(frame))
+    return distinct((frame[name].values for name in columns), len(frame))
 
 
 class Design:
