@@ -1,7 +1,9 @@
 """What the benchmarks share. Each has ``run(quick)``, which returns lines of Markdown."""
 
+import cProfile
 import json
 import os
+import pstats
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -53,6 +55,17 @@ def timed(
             result = work()
         seconds.append(clock() - start)
     return sorted(seconds)[len(seconds) // 2], result
+
+
+def profiled(work: Callable[[], Any]) -> dict[str, tuple[str, float, float]]:
+    """By ``file:function``: its path, its own seconds, and those with its callees."""
+    with cProfile.Profile() as profile:
+        timed(work)
+    return {
+        f"{Path(path).stem}:{name}": (Path(path).as_posix(), own, whole)
+        for (path, _, name), (_, _, own, whole, _) in pstats.Stats(profile).stats.items()
+        if Path(path).is_relative_to(Path(gh.__file__).parent)
+    }
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:

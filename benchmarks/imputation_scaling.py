@@ -7,8 +7,8 @@ kernels are compiled and the cluster is running beforehand.
 
 import contextlib
 import time
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import dask
@@ -17,14 +17,14 @@ import pandas as pd
 from distributed import Client, LocalCluster
 
 import geohmm as gh
-from benchmarks.common import markdown
+from benchmarks.common import markdown, profiled, timed
 
 MODEL = gh.Model(
     ["resting", "travelling"],
     {"step": gh.Gamma(), "angle": gh.WrappedCauchy()},
     transitions="cosinor(hour, 24)",
 )
-SIZES = {300: 200, 10_000: 60, 100_000: 20}  # rows, and how many imputations of them
+SIZES = [(1000, 2, 100), (1000, 3, 100), (30_000, 3, 60), (200_000, 2, 40)]  # rows, states, draws
 _ROWS_PER_ANIMAL = 5000
 
 
@@ -47,35 +47,32 @@ def _two_processes() -> Iterator[None]:
         yield
 
 
-def _seconds(draws: Any, repeats: int) -> float:
-    covariates, taken = {"hour": gh.Time("hour")}, []
-    gh.fit_imputations(MODEL, draws[:4], covariates, restarts=0, progress=False)
-    for _ in range(repeats):
-        began = time.perf_counter()
-        gh.fit_imputations(MODEL, draws, covariates, progress=False)
-        taken.append(time.perf_counter() - began)
-    return min(taken)
+def _seconds(work: Callable[[], Any], repeats: int) -> float:
+    return min(timed(work, clock=time.perf_counter)[0] for _ in range(repeats))
 
 
 def run(quick: bool = False) -> list[str]:
     """Markdown lines. `quick` fits a few small imputations, and starts no processes."""
     schedulers = {
-        "One core": lambda: dask.config.set(scheduler="synchronous"),
+        "One core (s)": lambda: dask.config.set(scheduler="synchronous"),
         "Two threads": lambda: dask.config.set(scheduler="threads", num_workers=2),
         **({} if quick else {"Two processes": _two_processes}),
     }
-    columns = ["Rows", "Imputations", *(f"{name} (s)" for name in schedulers)]
-    table = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gh.GeohmmWarning)
-        for rows, count in ({300: 4} if quick else SIZES).items():
-            draws, seconds = gh.fit_ctcrw(simulated_fixes(rows), error=30).draw(count, "1h"), []
-            for scheduler in schedulers.values():
-                with scheduler():
-                    seconds.append(_seconds(draws, 1 if quick else 2))
-            gains = (f"{each:.1f} ({seconds[0] / each:.2f} times as fast)" for each in seconds[1:])
-            table.append([f"{rows:,}", count, f"{seconds[0]:.1f}", *gains])
-    return markdown(columns, table)
+    table, covariates = [], {"hour": gh.Time("hour")}
+    for rows, states, count in [(300, 2, 4)] if quick else SIZES:
+        draws = timed(partial(gh.fit_ctcrw, simulated_fixes(rows), error=30))[1].draw(count, "1h")
+        fit, seconds = partial(gh.fit_imputations, MODEL.replace(states=states)), []
+        work = partial(fit, draws, covariates, progress=False)
+        for scheduler in schedulers.values():
+            with scheduler():
+                timed(partial(fit, draws[:8], covariates, restarts=0, progress=False))
+                seconds.append(_seconds(work, 1 if quick else 2))
+        with dask.config.set(scheduler="synchronous"):
+            compiled = sum(own for path, own, _ in profiled(work).values() if "/engine/" in path)
+        gains = (f"{seconds[0] / each:.2f} times" for each in seconds[1:])
+        share = f"{compiled / seconds[0]:.0%}"
+        table.append([f"{rows:,}", states, count, f"{seconds[0]:.1f}", *gains, share])
+    return markdown(["Rows", "States", "Imputations", *schedulers, "In compiled kernels"], table)
 
 
 if __name__ == "__main__":

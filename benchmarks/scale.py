@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,7 +20,7 @@ import pandas as pd
 import psutil
 
 import geohmm as gh
-from benchmarks.common import markdown, timed
+from benchmarks.common import markdown, profiled, timed
 
 MODEL = gh.Model(2, {"step": gh.Gamma(), "angle": gh.WrappedCauchy()}, "cosinor(hour, 24)")
 STAGES = ("prepare", "fit", "annotate", "export")
@@ -94,6 +95,25 @@ def growth(animals: int, lengths: list[int]) -> list[str]:
     return markdown([f"Steps of {animals:,} animals", *(f"`{name}`" for name in STAGES)], rows)
 
 
+def profile(animals: int, lengths: list[int]) -> list[str]:
+    """Where the time of a fit on one core goes."""
+    parts = {
+        "Checking the table": "setup:set_up",
+        "Laying out chunks": "chunks:__init__",
+        "Search on a sample": "search:attempt",
+        "Climb on all rows": "maximising:_best_on_all_rows",
+        "Hessian": "finishing:finish",
+    }
+    rows = []
+    for length in lengths:
+        table = simulated_steps(animals, length).assign(hour=np.arange(animals * length) % 24)
+        with mock.patch.dict(os.environ, GEOHMM_THREADS="1"):
+            spent = {key: each[2] for key, each in profiled(partial(gh.fit, MODEL, table)).items()}
+        shares = (spent.get(key, 0.0) / spent["estimation:fit"] for key in parts.values())
+        rows.append([f"{len(table):,}", *(f"{share:.0%}" for share in shares)])
+    return markdown(["Steps", *parts], rows)
+
+
 def fits(quick: bool) -> list[str]:
     table = simulated_steps(*((4, 300) if quick else (50, 3000)))
     separate = MODEL.replace(transitions="id")
@@ -105,10 +125,10 @@ def fits(quick: bool) -> list[str]:
     ]
     table = simulated_steps(*((4, 300) if quick else (1000, 10_000)))
     table["hour"], by_cores = np.arange(len(table)) % 24, []
-    for cores in "12":
+    for cores in "12" * 5:  # by turns, because the machine's speed drifts
         with mock.patch.dict(os.environ, GEOHMM_THREADS=cores):
-            by_cores.append(timed(lambda: gh.fit(MODEL, table), 3, time.perf_counter)[0])
-    one, two = by_cores
+            by_cores.append(timed(lambda: gh.fit(MODEL, table), clock=time.perf_counter)[0])
+    one, two = np.median(by_cores[::2]), np.median(by_cores[1::2])
     return [
         *lines,
         f"A fit of {len(table):,} steps: {one:.1f} s on one core and {two:.1f} s on two, "
@@ -117,7 +137,8 @@ def fits(quick: bool) -> list[str]:
 
 
 def run(quick: bool = False) -> list[str]:
-    return [*(growth(3, [100]) if quick else growth(1000, [100, 1000, 10_000])), *fits(quick)]
+    sizes = (3, [100]) if quick else (1000, [100, 1000, 10_000])
+    return [*growth(*sizes), *profile(*sizes), *fits(quick)]
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def run(quick: bool = False) -> list[str]:
         ],
         [
             f"Ctrl-C in a fit of {animals * 10_000:,} steps, slowest of {len(delays)}",
-            f"{stopping:.2f} s",
+            f"{stopping:.3f} s",
         ],
     ]
     return markdown(["Waiting for", "Wall time"], rows)

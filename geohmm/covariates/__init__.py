@@ -10,7 +10,7 @@ from geohmm.covariates.raster import Raster
 from geohmm.covariates.sensor import Sensor
 from geohmm.covariates.source import Source
 from geohmm.covariates.stepwise import Evaluator, Visit
-from geohmm.covariates.tables import prepare, prepare_many
+from geohmm.covariates.tables import prepare, prepare_bare, prepare_many
 
 __all__ = [
     "Center",
@@ -27,6 +27,7 @@ __all__ = [
     "added_columns",
     "as_sources",
     "prepare",
+    "prepare_bare",
     "prepare_many",
     "sample",
 ]

@@ -29,7 +29,15 @@ from geohmm.covariates.source import (
     is_positional,
     microseconds,
 )
-from geohmm.tracks import Surface, coordinates, make_steps, step_geometry
+from geohmm.tracks import (
+    Fixes,
+    Surface,
+    bare_steps,
+    coordinates,
+    make_steps,
+    step_geometry,
+    with_points,
+)
 
 
 def prepare(
@@ -102,12 +110,32 @@ def _same_kind(table: Any, other: Any) -> bool:
     return bool(("time" in table) == ("time" in other) and table.crs == other.crs)
 
 
+def prepare_bare(draws: list[Fixes], sources: dict[str, Covariate], **grid: Any) -> list[Fixes]:
+    """`prepare_many` for fixes in one CRS. Points are made only for functions to use."""
+    rows = [bare_steps(fixes, **grid) for fixes in draws]
+    positions = np.concatenate([(each.x, each.y) for each in rows], axis=1)
+    if all(isinstance(source, Source) for source in sources.values()):
+        _add([each.table for each in rows], positions, Surface(rows[0].crs), sources)
+        return rows
+    tables = [with_points(each) for each in rows]
+    _add(tables, positions, Surface(rows[0].crs), sources)
+    bare = [table.drop(columns="geometry") for table in tables]
+    return [each._replace(table=table) for each, table in zip(rows, bare, strict=True)]
+
+
 def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
     """Add covariates to finished tables of steps, in place."""
+    if sources:
+        positions = np.concatenate([coordinates(table) for table in tables], axis=1)
+        _add(tables, positions, Surface(tables[0].crs), sources)
+
+
+def _add(
+    tables: list[Any], positions: Floats, surface: Surface, sources: dict[str, Covariate]
+) -> None:
     if not sources:
         return
-    surface = Surface(tables[0].crs)
-    places, arrival = _places(tables, surface, sources)
+    places, arrival = _places(tables, positions, surface, sources)
     _announce(tables, sources)
     for name, source in sources.items():
         with naming(name):
@@ -145,7 +173,7 @@ def _announce(tables: list[Any], sources: dict[str, Covariate]) -> None:
 
 
 def _places(
-    tables: list[Any], surface: Surface, sources: dict[str, Covariate]
+    tables: list[Any], positions: Floats, surface: Surface, sources: dict[str, Covariate]
 ) -> tuple[Places, Floats | None]:
     """The rows of all the tables, and the heading on arrival if any source needs it."""
 
@@ -156,7 +184,7 @@ def _places(
         parts = [table[name] for table in tables]
         return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
 
-    x, y = np.concatenate([coordinates(table) for table in tables], axis=1)
+    x, y = positions
     runs = np.cumsum(np.concatenate([_starts(table["segment"]) for table in tables]))
     arrival = None
     if any(adds(source, "_angle") for source in sources.values()):

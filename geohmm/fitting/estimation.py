@@ -96,7 +96,8 @@ def fit_like(
     outcome = Outcome(
         log_likelihood, not best.faults, best.climbs, best.hits, tuple(notes), smoothing
     )
-    return Fit(setup, estimates.values, steps, outcome, estimates)
+    # An imputation's fit is decoded at once and let go. A user's reads its rows again, for memory.
+    return Fit(setup, estimates.values, steps, outcome, estimates, rows if like else None)
 
 
 def _check_options(start: object, restarts: object, seed: object) -> None:

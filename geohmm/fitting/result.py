@@ -67,7 +67,9 @@ class Fit(Result):
         steps: pd.DataFrame,
         outcome: Outcome,
         estimates: Estimates | Callable[["Fit"], Estimates],
+        rows: Rows | None = None,
     ) -> None:
+        self._kept_rows = rows
         self._setup, self._values, self._outcome = setup, values, outcome
         self._steps, self._estimates_or_maker = _snapshot(steps), estimates
 
@@ -77,6 +79,8 @@ class Fit(Result):
         return source if isinstance(source, Estimates) else source(self)
 
     def _rows(self) -> Rows:
+        if self._kept_rows is not None:
+            return self._kept_rows
         with collected_warnings():  # the fit gave them already
             return self._setup.read(self._steps)
 

@@ -138,7 +138,7 @@ def _codes(table: pd.DataFrame, name: str) -> tuple[Array, list[Any]]:
         )
     # Labels come in long runs, and comparing neighbours is far cheaper than hashing every row.
     starts = np.flatnonzero(np.append(True, np.asarray(values[1:] != values[:-1], bool)))
-    codes, labels = pd.factorize(table[name].iloc[starts])
+    codes, labels = values.take(starts).factorize()
     return np.repeat(codes.astype(np.int32), np.diff(starts, append=len(table))), list(labels)
 
 
@@ -161,7 +161,8 @@ def _segments(table: pd.DataFrame) -> tuple[Array | None, Array, Array, list[Any
 def _check_times(table: pd.DataFrame, bounds: Array) -> None:
     if "time" not in table or table["time"].dtype.kind != "M":
         return
-    gaps = table["time"].diff().dt.total_seconds().to_numpy(copy=True)
+    times = table["time"].to_numpy("datetime64[us]")
+    gaps = np.diff(times, prepend=times[0]) / np.timedelta64(1, "s")
     gaps[bounds[:-1]] = np.nan
     if (gaps < 0).any():
         raise GeohmmError(

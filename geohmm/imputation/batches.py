@@ -25,6 +25,7 @@ class Batches:
         self.items, self.recipe, self.scheduler = items, recipe, Scheduler()
         self._batch_size, self._shared = batch_size, self.scheduler.share(recipe)
         self._rows = 1
+        self._pilots: dict[int, Prepared] = {}
 
     def _tasks(self, numbers: Sequence[int]) -> list[Any]:
         """A task for each imputation's `Prepared`, all from one task that samples the cubes."""
@@ -32,9 +33,15 @@ class Batches:
         tables = task(Recipe.prepare, self._shared, constant(batch))
         return [task(operator.getitem, tables, position) for position in range(len(batch))]
 
-    def prepared(self, numbers: Sequence[int]) -> list[Prepared]:
-        """A few imputations' tables, here."""
+    def _prepared(self, numbers: Sequence[int]) -> list[Prepared]:
         return self.scheduler.gather(self._tasks(numbers))
+
+    def table(self, number: int) -> pd.DataFrame:
+        """One imputation's table, here and with its points."""
+        if number not in self._pilots:
+            return self._prepared([number])[0].whole().table
+        self._pilots[number] = self._pilots[number].whole()
+        return self._pilots[number].table
 
     def for_each(
         self,
@@ -56,7 +63,8 @@ class Batches:
         """The tables of those of the first imputations that are fit for the model."""
         model, problems = self.recipe.model, []
         tables: dict[int, pd.DataFrame] = {}
-        for number, each in enumerate(self.prepared(range(min(piloting.PILOTS, len(self.items))))):
+        self._pilots = dict(enumerate(self._prepared(range(min(piloting.PILOTS, len(self.items))))))
+        for number, each in self._pilots.items():
             problem = each.problem or piloting.problem_with(model, each.table)
             problems.append(problem)
             tables |= {} if problem else {number: each.table}
@@ -64,11 +72,12 @@ class Batches:
             raise GeohmmError(
                 f"None of the first {len(problems)} imputations is usable. {problems[0]}"
             )
-        first = min(tables)
-        for number, table in tables.items():
-            if row_digest(table) != row_digest(tables[first]):
+        first, digests = min(tables), {n: row_digest(table) for n, table in tables.items()}
+        for number, digest in digests.items():
+            if digest != digests[first]:
                 raise other_rows(number, first)
         self._rows = len(tables[first])
+        self.scheduler.suit(self._rows * len(model.states))
         return tables
 
     def survey(self, numbers: Sequence[int]) -> dict[int, Any]:
@@ -92,7 +101,7 @@ class Batches:
         tables: list[pd.DataFrame] = []
         for number, (own, _) in self.survey(range(max(pilots) + 1, len(self.items))).items():
             if own - seen:
-                table = self.prepared([number])[0].table
+                table = self._prepared([number])[0].table
                 if piloting.problem_with(model, table) is None:
                     seen, tables = seen | own, [*tables, table]
         return tables

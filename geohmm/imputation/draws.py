@@ -14,8 +14,9 @@ import pandas as pd
 from geohmm._errors import GeohmmError, counted
 from geohmm.engine.jit import Floats
 from geohmm.imputation.land import LandMask, redraw_on_land
-from geohmm.imputation.layout import FittedAnimal, Layout
+from geohmm.imputation.layout import FittedAnimal, Layout, as_track
 from geohmm.imputation.walk import Flags
+from geohmm.tracks import Fixes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,11 +47,12 @@ class Draws(Sequence[gpd.GeoDataFrame]):
     def __getitem__(self, index: int | slice) -> "gpd.GeoDataFrame | Draws":
         if isinstance(index, slice):
             return replace(self, _numbers=self._numbers[index])
-        x, y = self.coordinates(index)
-        flags = (
-            {} if self._land is None else {"on_land": self._land.contains(x, y, self._layout.crs)}
-        )
-        return self._layout.table(x, y, flags)
+        return as_track(self._fixes(index))
+
+    def _fixes(self, index: int) -> Fixes:
+        (x, y), land = self.coordinates(index), self._land
+        flags = {} if land is None else {"on_land": land.contains(x, y, self._layout.crs)}
+        return self._layout.fixes(x, y, flags)
 
     def __repr__(self) -> str:
         rows, animals = len(self._layout.rows.segment), len(self._animals)

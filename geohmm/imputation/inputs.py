@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,22 +10,31 @@ import pandas as pd
 import shapely
 
 from geohmm._errors import GeohmmError, collected_warnings
-from geohmm.covariates import prepare_many
+from geohmm.covariates import prepare_bare, prepare_many
 from geohmm.fitting.covariate_table import covariate_columns
 from geohmm.imputation.draws import Draws
 from geohmm.imputation.smoother import Smoother
 from geohmm.model import Model
 from geohmm.model.links import Array
+from geohmm.tracks import Fixes, with_points
 from geohmm.tracks.times import nanoseconds
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """An imputation's table, or the `problem` that kept it from having one."""
+    """An imputation's table, or the `problem` that kept it from having one.
+
+    A draw's table has no points, which would cost more than its fit: `bare` has its positions.
+    """
 
     table: Any = None
     problem: str | None = None
     warnings: list[str] = field(default_factory=list)
+    bare: Fixes | None = None
+
+    def whole(self) -> "Prepared":
+        """The same, with points."""
+        return replace(self, table=with_points(self.bare), bare=None) if self.bare else self
 
 
 def as_sequence(imputations: Any) -> Sequence[Any]:
@@ -82,7 +91,7 @@ class Recipe:
 
     def prepare(self, batch: list[Any]) -> list[Prepared]:
         """The tables of a batch, with one pass through each cube."""
-        items = batch if self.draws is None else [self.draws[number] for number in batch]
+        items = batch if self.draws is None else [self.draws._fixes(number) for number in batch]
         if all(map(self._is_ready, items)):
             return [Prepared(item) for item in items]
         return self._prepare(items)
@@ -99,13 +108,17 @@ class Recipe:
             grid = grid | {"interval": self.draws.interval if self.draws else _interval(items)}
         try:
             with collected_warnings() as messages:
-                tables = prepare_many(items, self.covariates, **grid)
+                prepare = prepare_bare if self.draws else prepare_many
+                tables = prepare(items, self.covariates, **grid)
         except GeohmmError as error:
             if len(items) == 1:
                 return [Prepared(problem=str(error))]
             # One draw that strays off a cube must not take the others with it.
             return [self._prepare([item])[0] for item in items]
-        return [Prepared(table, warnings=list(dict.fromkeys(messages))) for table in tables]
+        said = list(dict.fromkeys(messages))
+        if self.draws:
+            return [Prepared(rows.table, None, said, rows) for rows in tables]
+        return [Prepared(table, None, said) for table in tables]
 
 
 def _interval(items: list[Any]) -> pd.Timedelta | None:

@@ -11,6 +11,7 @@ from geohmm.engine.jit import Floats
 from geohmm.imputation.estimation import Estimate
 from geohmm.imputation.projection import LocalProjection
 from geohmm.imputation.schedule import Rows
+from geohmm.tracks.cleaning import Fixes, rank_ids
 
 # Columns that describe one fix or one step, even where they happen not to vary.
 _PER_ROW = (
@@ -39,18 +40,25 @@ class Layout:
     constants: pd.DataFrame  # id first; one row for each entry of rows.times
     crs: Any
 
-    def table(self, x: Floats, y: Floats, columns: dict[str, Any]) -> gpd.GeoDataFrame:
-        """``id``, ``segment``, ``time``, `columns`, the constant columns and the geometry."""
+    def fixes(self, x: Floats, y: Floats, columns: dict[str, Any]) -> Fixes:
+        """``id``, ``segment``, ``time``, `columns` and the constant columns, at these positions."""
         times = list(self.rows.times.values())
         animal = np.repeat(np.arange(len(times)), [len(own) for own in times])
         repeated = {name: column.array.take(animal) for name, column in self.constants.items()}
         time = pd.DatetimeIndex(np.concatenate(times).view("datetime64[ns]"), tz="UTC")
         front = {"id": repeated["id"], "segment": self.rows.segment, "time": time}
-        geometry = gpd.points_from_xy(x, y, crs=self.crs)
-        table = gpd.GeoDataFrame(front | columns | repeated, geometry=geometry)
-        if self.rows.interval is not None:
-            table.attrs["geohmm"] = {"interval_seconds": self.rows.interval / 1e9}
-        return table
+        table, ranks = pd.DataFrame(front | columns | repeated), rank_ids(self.constants["id"])
+        interval = self.rows.interval
+        settings = {} if interval is None else {"interval_seconds": interval / 1e9}
+        return Fixes(table, x, y, self.crs, ranks[animal], None, settings)
+
+
+def as_track(fixes: Fixes) -> gpd.GeoDataFrame:
+    """What `Layout.fixes` gave, with its points and its interval."""
+    table = fixes.to_frame()
+    if fixes.settings:
+        table.attrs["geohmm"] = dict(fixes.settings)
+    return table
 
 
 def constant_columns(fixes: gpd.GeoDataFrame, skipped: set[str]) -> pd.DataFrame:

@@ -103,11 +103,9 @@ def fit_imputations(
             starts = piloting.warm_starts(source.scheduler, setup, pilots, start, restarts, seed)
             if kept:
                 kept.begin(starts)
-        collector = Collector(setup, first, pilots[first], source.periods(pilots[first]))
+        collector = Collector(setup, first, source.table(first), source.periods(pilots[first]))
         _fit_all(source, Plan(setup, starts, restarts, int(seed)), kept, collector, bar.update)
-    return collector.result(
-        reference, frame, lambda n: pilots[n] if n in pilots else source.prepared([n])[0].table
-    )
+    return collector.result(reference, frame, source.table)
 
 
 def _check_options(

@@ -107,6 +107,8 @@ def fit_imputation(plan: Plan, prepared: Prepared, number: int) -> Imputed:
     # What a fit says of boundaries, pooling says anew for all; the rest is passed on.
     said = [m for m in messages if "boundary" not in m and not m.startswith("Not converged")]
     columns, labels = table_arrays(model, prepared.table)
+    if prepared.bare:
+        columns["positions"] = np.array([prepared.bare.x, prepared.bare.y])
     return Imputed(
         None,
         digests["rows"],

@@ -12,6 +12,9 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 
+# Smaller fits return to Python so often that threads lose more on its lock than they gain.
+_WORTH_THREADS = 40_000
+
 
 @dataclass(frozen=True)
 class _Sealed:
@@ -53,9 +56,17 @@ class Scheduler:
     """The current dask scheduler: threads, unless a client or dask's settings say otherwise."""
 
     def __init__(self) -> None:
-        owner = getattr(dask.base.get_scheduler(), "__self__", None)
+        chosen = dask.base.get_scheduler()
+        self._is_default = chosen is None and dask.config.get("num_workers", None) is None
+        self._options: dict[str, Any] = {}
+        owner = getattr(chosen, "__self__", None)
         distributed = sys.modules.get("distributed")
         self._client: Any = owner if distributed and isinstance(owner, distributed.Client) else None
+
+    def suit(self, cells: int) -> None:
+        """Unless the user chose a scheduler, keep fits of few rows times states to one thread."""
+        if self._is_default and cells < _WORTH_THREADS:
+            self._options = {"scheduler": "synchronous"}
 
     @property
     def width(self) -> int:
@@ -110,5 +121,6 @@ class Scheduler:
         marked = [task(_finished, position, each) for position, each in enumerate(tasks)]
         callbacks = [*Callback.active, (None, None, None, deliver, None)]
         # A scheduler of the user's own may make no callbacks.
-        for result in dask.base.compute(*marked, optimize_graph=False, callbacks=callbacks):
+        options = {"optimize_graph": False, "callbacks": callbacks, **self._options}
+        for result in dask.base.compute(*marked, **options):
             deliver(None, result)

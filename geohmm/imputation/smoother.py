@@ -11,7 +11,7 @@ import pandas as pd
 from geohmm._errors import GeohmmError, counted, warn
 from geohmm.imputation.draws import Draws
 from geohmm.imputation.land import LandMask
-from geohmm.imputation.layout import FittedAnimal, Layout
+from geohmm.imputation.layout import FittedAnimal, Layout, as_track
 from geohmm.imputation.schedule import Request, plan_rows
 
 _DRAWS_CHECKED_FOR_LAND = 5
@@ -124,7 +124,7 @@ class Smoother:
             x, y = animal.on_map(mean)
             parts.append({"x": x, "y": y} | animal.plane.describe_errors(x, y, covariance))
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return layout.table(columns.pop("x"), columns.pop("y"), columns)
+        return as_track(layout.fixes(columns.pop("x"), columns.pop("y"), columns))
 
     def draw(
         self,

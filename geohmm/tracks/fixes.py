@@ -34,7 +34,9 @@ def as_fixes(tracks: Any) -> gpd.GeoDataFrame:
 
 def gather_fixes(tracks: Any, notes: list[str]) -> Fixes:
     """What `as_fixes` does, as plain parts and with its remarks added to `notes`."""
-    return clean(standardise(as_table(tracks, notes), Choices(), notes)[0], notes)
+    if not isinstance(tracks, Fixes):
+        tracks = standardise(as_table(tracks, notes), Choices(), notes)[0]
+    return clean(tracks, notes)
 
 
 def as_table(tracks: Any, notes: list[str]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The steps table: fixes on a regular grid, with step lengths and turning angles."""
 
+import copy
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -87,6 +88,18 @@ def make_steps(
     >>> make_steps(table, interval="1h")["step"].tolist()
     [300.0, 400.0, nan]
     """
+    return with_points(bare_steps(tracks, interval=interval, tolerance=tolerance, max_gap=max_gap))
+
+
+def with_points(rows: Fixes) -> gpd.GeoDataFrame:
+    """The steps table of `bare_steps`."""
+    steps = rows.to_frame()
+    steps.attrs = copy.deepcopy(rows.table.attrs)
+    return steps
+
+
+def bare_steps(tracks: Any, *, interval: Any, tolerance: Any, max_gap: Any) -> Fixes:
+    """`make_steps` short of the points, which are slow to make and to send."""
     notes: list[str] = []
     fixes = gather_fixes(tracks, notes)
     starts = changes(fixes.animal)
@@ -102,7 +115,7 @@ def make_steps(
     surface = Surface(fixes.crs)
     steps = _measure(rows, surface, notes)
     units = {"step": surface.unit, "angle": "rad"}
-    steps.attrs = {"geohmm": {"units": units, "interval_seconds": seconds}}
+    steps.table.attrs = {"geohmm": {"units": units, "interval_seconds": seconds}}
     if notes:
         warn(" ".join(notes))
     return steps
@@ -219,7 +232,7 @@ def _untimed_rows(fixes: Fixes, starts: Mask, settings: tuple[Any, ...], notes: 
     return fixes._replace(table=fixes.table.assign(segment=np.cumsum(starts) - 1))
 
 
-def _measure(rows: Fixes, surface: Surface, notes: list[str]) -> gpd.GeoDataFrame:
+def _measure(rows: Fixes, surface: Surface, notes: list[str]) -> Fixes:
     """Add the steps and angles to rows that are on their grid."""
     table = dict(rows.table.items())
     if "padded" in table and "step" in table:  # a steps table, measured anew
@@ -237,4 +250,4 @@ def _measure(rows: Fixes, surface: Surface, notes: list[str]) -> gpd.GeoDataFram
             f"The projection {rows.crs.name} distorts distances here {size}, and the step lengths "
             "with them. Convert the tracks with to_crs('EPSG:4326') for true ones."
         )
-    return rows._replace(table=pd.DataFrame(columns, copy=False)).to_frame()
+    return rows._replace(table=pd.DataFrame(columns, copy=False))

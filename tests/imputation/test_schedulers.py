@@ -1,6 +1,7 @@
 """The same result on every scheduler, in bounded memory, with each chunk read once a batch."""
 
 import os
+import threading
 import weakref
 from collections import Counter
 
@@ -13,7 +14,7 @@ import xarray as xr
 from distributed import Client, LocalCluster, get_worker
 
 import geohmm as gh
-from geohmm.imputation import multiple
+from geohmm.imputation import multiple, scheduling
 
 MODEL = gh.Model(["slow", "fast"], {"step": gh.Gamma(mean="depth"), "angle": gh.VonMises()})
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -34,7 +35,29 @@ def draws(two_seals):
 
 @pytest.fixture(scope="module")
 def threaded(draws):
-    return gh.fit_imputations(MODEL, draws, {"depth": depths()})
+    with dask.config.set(scheduler="threads"):
+        return gh.fit_imputations(MODEL, draws, {"depth": depths()})
+
+
+@pytest.mark.parametrize(("least", "on_main"), [(10**9, True), (0, False)])
+def test_by_default_only_large_fits_go_to_threads(
+    draws, threaded, identical, monkeypatch, least, on_main
+):
+    places, original = set(), multiple.fit_imputation
+
+    def watched(*arguments):
+        places.add(threading.current_thread() is threading.main_thread())
+        return original(*arguments)
+
+    monkeypatch.setattr(multiple, "fit_imputation", watched)
+    monkeypatch.setattr(scheduling, "_WORTH_THREADS", least)
+    identical(gh.fit_imputations(MODEL, draws, {"depth": depths()}), threaded)
+    assert places == {on_main}
+
+
+def test_draws_give_what_their_tracks_give(draws, identical):
+    covariates = {"home": gh.Center((5e5, 5e6)), "depth": lambda steps: steps.geometry.y % 1000}
+    identical(*(gh.fit_imputations(MODEL, each, covariates) for each in (draws, list(draws))))
 
 
 def test_any_workers_and_batches(draws, threaded, identical):
