@@ -105,6 +105,7 @@ def profile(animals: int, lengths: list[int]) -> list[str]:
         "Hessian": "finishing:finish",
     }
     rows = []
+    timed(partial(gh.fit, MODEL, simulated_steps(1, 240).assign(hour=np.arange(240))))
     for length in lengths:
         table = simulated_steps(animals, length).assign(hour=np.arange(animals * length) % 24)
         with mock.patch.dict(os.environ, GEOHMM_THREADS="1"):

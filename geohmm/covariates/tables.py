@@ -34,7 +34,6 @@ from geohmm.tracks import (
     Surface,
     bare_steps,
     coordinates,
-    make_steps,
     step_geometry,
     with_points,
 )
@@ -62,9 +61,10 @@ def prepare(
     interval
         The spacing of rows, such as ``"1h"``. By default, the usual spacing of the fixes.
     tolerance
-        How far a fix may be from the time of its row.
+        How far a fix may be from the time of its row. By default, a sixth of the interval.
     max_gap
-        The longest time between fixes to fill with rows; a longer one starts a new segment.
+        The longest time between fixes to fill with rows; a longer one starts a new segment. By
+        default, 120 intervals.
 
     Returns
     -------
@@ -95,53 +95,46 @@ def prepare_many(
     max_gap: Any = None,
 ) -> list[gpd.GeoDataFrame]:
     """`prepare` for several sets of tracks, with one pass through each cube for them all."""
-    sources = as_sources(covariates)
     grid = {"interval": interval, "tolerance": tolerance, "max_gap": max_gap}
-    tables = [make_steps(tracks, **grid) for tracks in list_of_tracks]
-    pending = tables if sources else []
+    return list(map(with_points, prepare_bare(list_of_tracks, as_sources(covariates), **grid)))
+
+
+def prepare_bare(
+    list_of_tracks: Iterable[Any], sources: dict[str, Covariate], **grid: Any
+) -> list[Fixes]:
+    """`prepare_many` short of the points."""
+    rows = [bare_steps(tracks, **grid) for tracks in list_of_tracks]
+    pending = rows if sources else []
     while pending:
-        alike = [_same_kind(table, pending[0]) for table in pending]
-        add_covariates([t for t, same in zip(pending, alike, strict=True) if same], sources)
-        pending = [t for t, same in zip(pending, alike, strict=True) if not same]
-    return tables
+        alike = [each for each in pending if _same_kind(each, pending[0])]
+        pending = [each for each in pending if not _same_kind(each, alike[0])]
+        _add(alike, sources)
+    return rows
 
 
-def _same_kind(table: Any, other: Any) -> bool:
-    return bool(("time" in table) == ("time" in other) and table.crs == other.crs)
-
-
-def prepare_bare(draws: list[Fixes], sources: dict[str, Covariate], **grid: Any) -> list[Fixes]:
-    """`prepare_many` for fixes in one CRS. Points are made only for functions to use."""
-    rows = [bare_steps(fixes, **grid) for fixes in draws]
-    positions = np.concatenate([(each.x, each.y) for each in rows], axis=1)
-    if all(isinstance(source, Source) for source in sources.values()):
-        _add([each.table for each in rows], positions, Surface(rows[0].crs), sources)
-        return rows
-    tables = [with_points(each) for each in rows]
-    _add(tables, positions, Surface(rows[0].crs), sources)
-    bare = [table.drop(columns="geometry") for table in tables]
-    return [each._replace(table=table) for each, table in zip(rows, bare, strict=True)]
+def _same_kind(one: Fixes, other: Fixes) -> bool:
+    return bool(("time" in one.table) == ("time" in other.table) and one.crs == other.crs)
 
 
 def add_covariates(tables: list[Any], sources: dict[str, Covariate]) -> None:
     """Add covariates to finished tables of steps, in place."""
     if sources:
-        positions = np.concatenate([coordinates(table) for table in tables], axis=1)
-        _add(tables, positions, Surface(tables[0].crs), sources)
+        rows = [Fixes(t, *coordinates(t), t.crs, np.zeros(0, int), None, {}) for t in tables]
+        _add(rows, sources)
 
 
-def _add(
-    tables: list[Any], positions: Floats, surface: Surface, sources: dict[str, Covariate]
-) -> None:
-    if not sources:
-        return
+def _add(rows: list[Fixes], sources: dict[str, Covariate]) -> None:
+    tables, surface = [each.table for each in rows], Surface(rows[0].crs)
+    positions = np.concatenate([(each.x, each.y) for each in rows], axis=1)
     places, arrival = _places(tables, positions, surface, sources)
     _announce(tables, sources)
     for name, source in sources.items():
         with naming(name):
             if not isinstance(source, Source):
-                for table in tables:
-                    table[name] = from_function(source, table)
+                for each in rows:
+                    is_bare = not isinstance(each.table, gpd.GeoDataFrame)
+                    seen = with_points(each) if is_bare else each.table
+                    each.table[name] = from_function(source, seen)
                 continue
             reading = source._bind(surface)(places)
             report(name, source, reading)

@@ -20,7 +20,8 @@ from geohmm.model.links import HUGE, LINKS, Array
 from geohmm.model.stream import Stream
 from geohmm.model.structure import Multinomial, Predictor, Structure
 
-CHUNK_ROWS = 12_000
+CHUNK_ROWS, _LARGEST_CHUNK = 12_000, 80_000
+_FEW_COEFFICIENTS = 100
 _ABSENT = Predictor("", LINKS["logit"], offset=-HUGE)
 
 
@@ -52,10 +53,15 @@ class Interpreted:
     slots: list[dict[str, int]]
 
 
-def chunk_ranges(rows: Rows, whole_animals: bool) -> list[tuple[int, int]]:
-    """Ranges of segments with about CHUNK_ROWS rows each, which keeps a pass in the cache."""
-    may_start = np.flatnonzero(np.diff(rows.animals, prepend=-1) | (not whole_animals))
-    count = max(round(len(rows) / CHUNK_ROWS), 1)
+def chunk_ranges(structure: Structure, rows: Rows) -> list[tuple[int, int]]:
+    """Ranges of segments with about CHUNK_ROWS rows each, which keeps a pass in the cache.
+
+    A huge table gets larger ones, so that its threads meet less often at Python's lock, unless
+    there are so many coefficients that each chunk should have few of them.
+    """
+    size = min(len(rows) // 100, _LARGEST_CHUNK) if len(structure.names) <= _FEW_COEFFICIENTS else 0
+    may_start = np.flatnonzero(np.diff(rows.animals, prepend=-1) | (len(structure.chains) == 1))
+    count = max(round(len(rows) / max(size, CHUNK_ROWS)), 1)
     shares = rows.bounds[may_start] * count // len(rows)
     edges = [*may_start[np.diff(shares, prepend=-1) > 0].tolist(), len(rows.animals)]
     return list(pairwise(edges))

@@ -28,7 +28,7 @@ class Point(NamedTuple):
 
 def split_rows(structure: Structure, rows: Rows) -> list[Rows]:
     """The rows of each chunk."""
-    ranges, bounds = chunk_ranges(rows, len(structure.chains) > 1), rows.bounds
+    ranges, bounds = chunk_ranges(structure, rows), rows.bounds
     if len(ranges) == 1:
         return [rows]
     return [rows.take(bounds[first:last], bounds[first + 1 : last + 1]) for first, last in ranges]

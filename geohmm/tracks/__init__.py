@@ -5,7 +5,7 @@ from geohmm.tracks.collection import to_collection
 from geohmm.tracks.fixes import as_fixes
 from geohmm.tracks.positions import coordinates
 from geohmm.tracks.reading import read_fixes, read_tracks
-from geohmm.tracks.steps import StepGeometry, bare_steps, make_steps, step_geometry, with_points
+from geohmm.tracks.steps import StepGeometry, bare_steps, step_geometry, with_points
 from geohmm.tracks.surface import Surface, wrap_angle
 
 __all__ = [
@@ -15,7 +15,6 @@ __all__ = [
     "as_fixes",
     "bare_steps",
     "coordinates",
-    "make_steps",
     "read_fixes",
     "read_tracks",
     "step_geometry",

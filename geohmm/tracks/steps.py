@@ -57,40 +57,6 @@ def step_geometry(surface: Surface, x: ArrayLike, y: ArrayLike, segment: ArrayLi
     return StepGeometry(step, angle, heading, arrival)
 
 
-def make_steps(
-    tracks: Any, *, interval: Any = None, tolerance: Any = None, max_gap: Any = None
-) -> gpd.GeoDataFrame:
-    """Lay tracks on a regular time grid and measure their steps and turns.
-
-    Parameters
-    ----------
-    tracks
-        Anything that `as_fixes` accepts. Rows without times are taken as regular and in order.
-    interval
-        The spacing of rows, such as ``"1h"``. By default, the usual spacing of the fixes.
-    tolerance
-        How far a fix may be from the time of its row. By default, a sixth of the interval.
-    max_gap
-        The longest time between fixes to fill with rows; a longer one starts a new segment. By
-        default, 120 intervals.
-
-    Returns
-    -------
-    GeoDataFrame
-        ``id``, ``segment``, ``time`` (UTC), ``step`` (metres, to the next row), ``angle`` and
-        ``heading`` (radians, anticlockwise), ``padded`` (a missed fix), the input's other columns
-        and the points. One warning counts all that was dropped, moved or added.
-
-    Examples
-    --------
-    >>> time = pd.date_range("2024-05-01", periods=3, freq="h")
-    >>> table = pd.DataFrame({"time": time, "x": [500, 800, 800], "y": [0, 0, 400]})
-    >>> make_steps(table, interval="1h")["step"].tolist()
-    [300.0, 400.0, nan]
-    """
-    return with_points(bare_steps(tracks, interval=interval, tolerance=tolerance, max_gap=max_gap))
-
-
 def with_points(rows: Fixes) -> gpd.GeoDataFrame:
     """The steps table of `bare_steps`."""
     steps = rows.to_frame()
@@ -99,7 +65,11 @@ def with_points(rows: Fixes) -> gpd.GeoDataFrame:
 
 
 def bare_steps(tracks: Any, *, interval: Any, tolerance: Any, max_gap: Any) -> Fixes:
-    """`make_steps` short of the points, which are slow to make and to send."""
+    """Lay tracks on a regular time grid and measure their steps and turns, as `gh.prepare` says.
+
+    The table has no points yet, which are slow to make and to send. One warning counts all that
+    was dropped, moved or added.
+    """
     notes: list[str] = []
     fixes = gather_fixes(tracks, notes)
     starts = changes(fixes.animal)

@@ -77,7 +77,7 @@ def test_draws_scatter_as_the_prediction_says(simulated):
 
 
 def test_parameter_draws_follow_the_likelihood(simulated):
-    estimate = gh.fit_ctcrw(simulated(), error=50).draw(1, "1h").animals["a"].estimate
+    estimate = gh.fit_ctcrw(simulated(), error=50).draw(1, "1h")._animals["a"].estimate
     rng = np.random.default_rng(0)
     sample = np.array([estimate.sample(rng) for _ in range(1000)])
     offsets = np.linspace(-5, 5, 31)
@@ -93,7 +93,7 @@ def test_parameter_draws_follow_the_likelihood(simulated):
 def test_parameters_still_vary_when_an_estimate_is_held_by_its_bound(simulated):
     fitted = gh.fit_ctcrw(simulated(np.arange(600) / 6).assign(lc="B"), error=gh.ArgosClass("lc"))
     assert list(fitted.errors["estimate"]) == pytest.approx([1046, 523])
-    estimate, rng = fitted.draw(1, "1h").animals["a"].estimate, np.random.default_rng(0)
+    estimate, rng = fitted.draw(1, "1h")._animals["a"].estimate, np.random.default_rng(0)
     sample = np.array([estimate.sample(rng) for _ in range(300)])
     assert (sample[:, 2:] >= estimate.theta[2:]).all()
     np.testing.assert_allclose(sample.std(axis=0)[:2], estimate.log_se[:2], rtol=0.2)

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import geohmm as gh
-from geohmm.tracks import make_steps
 
 GOOD_CLASSES = {3: (290, 122), 2: (452, 239), 1: (534, 301)}
 CASES = {
@@ -64,7 +63,7 @@ def test_default_classes_give_the_turtle_steps_like_the_peers(shared):
 
 
 def speeds(smoother):
-    return make_steps(smoother.draw(1, "2h")[0], interval="2h")["step"].dropna() / 7200
+    return gh.prepare(smoother.draw(1, "2h")[0], interval="2h")["step"].dropna() / 7200
 
 
 def test_raw_bearded_seals(shared):

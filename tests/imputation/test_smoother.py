@@ -8,7 +8,6 @@ import shapely
 import geohmm as gh
 from geohmm._errors import collected_warnings
 from geohmm.imputation import error_ellipses
-from geohmm.tracks import make_steps
 
 HOUR = pd.Timedelta("1h")
 
@@ -137,7 +136,7 @@ def test_rows_in_a_long_gap_are_left_out(smoother, study):
     assert list(track["time"]) == list(study["time"])
     assert list(track["segment"]) == [0] * 41 + [1] * 41 + [2] * 60
     assert track.equals(gh.fit_ctcrw(study, error=50, max_gap="1D").predict("1h"))
-    steps = make_steps(track)
+    steps = gh.prepare(track)
     assert list(steps.index[steps["step"].isna()]) == [40, 81, 141]
 
 

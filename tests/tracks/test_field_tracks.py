@@ -4,7 +4,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import geohmm as gh
-from geohmm.tracks import make_steps, read_fixes
+from geohmm.tracks import read_fixes
 
 ANIMALS = {
     "bats_movebank.csv.gz": 17,
@@ -24,19 +24,19 @@ ANIMALS = {
 def test_files_read_as_they_are_and_survive_movingpandas(shared, name):
     fixes = read_fixes(shared / "data" / name)
     assert fixes["id"].nunique() == ANIMALS[name]
-    steps, again = make_steps(fixes), make_steps(gh.read_tracks(shared / "data" / name))
+    steps, again = gh.prepare(fixes), gh.prepare(gh.read_tracks(shared / "data" / name))
     assert_frame_equal(again, steps)
     assert (again.crs, again.attrs) == (steps.crs, steps.attrs)
 
 
 def test_the_elephant_has_the_rows_of_the_paper(shared):
     fixes = read_fixes(shared / "data" / "elephants_movebank.csv.gz")
-    steps = make_steps(fixes[fixes["id"] == "Salif Keita"])
+    steps = gh.prepare(fixes[fixes["id"] == "Salif Keita"])
     assert (len(steps), (~steps["padded"]).sum(), steps["segment"].nunique()) == (22_134, 21_972, 1)
 
 
 def test_elk_steps_and_angles_are_the_peers(shared):
-    steps = make_steps(read_fixes(shared / "data" / "elk.csv"))
+    steps = gh.prepare(read_fixes(shared / "data" / "elk.csv"))
     peer = pd.read_csv(shared / "reference" / "elk.csv.gz")
     np.testing.assert_allclose(steps["step"] / 1000, peer["step"], rtol=1e-9)
     np.testing.assert_allclose(np.exp(1j * steps["angle"]), np.exp(1j * peer["angle"]), atol=1e-9)
@@ -45,9 +45,9 @@ def test_elk_steps_and_angles_are_the_peers(shared):
 def test_drifting_buffalo_collars_keep_their_hourly_steps(shared):
     fixes = read_fixes(shared / "data" / "buffalo_movebank.csv.gz")
     minutes = fixes.groupby("id")["time"].diff().dt.total_seconds() / 60
-    assert make_steps(fixes)["step"].count() > 0.995 * minutes.between(50, 70).sum()
+    assert gh.prepare(fixes)["step"].count() > 0.995 * minutes.between(50, 70).sum()
 
 
 def test_an_odd_interval_is_found_exactly(shared):
-    steps = make_steps(read_fixes(shared / "data" / "elephant_seals.csv.gz"))
+    steps = gh.prepare(read_fixes(shared / "data" / "elephant_seals.csv.gz"))
     assert (steps.attrs["geohmm"]["interval_seconds"], len(steps)) == (9.6 * 3600, 7353)

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import geohmm as gh
 from geohmm import GeohmmError, GeohmmWarning
-from geohmm.tracks import as_fixes, coordinates, make_steps, read_fixes, to_collection
+from geohmm.tracks import as_fixes, coordinates, read_fixes, to_collection
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:movingpandas")
 
@@ -63,7 +63,7 @@ def test_the_origin_is_a_place_for_a_track_that_goes_there():
 def test_a_stand_in_for_no_position_is_not_a_long_step():
     table = pd.DataFrame({"x": [5e5, -9999, 500_100, 500_200], "y": [6e6, -9999, 6e6, 6e6]})
     with pytest.warns(GeohmmWarning, match=r"1 at \(-9999, -9999\)"):
-        assert make_steps(table)["step"].dropna().tolist() == [100]
+        assert gh.prepare(table)["step"].dropna().tolist() == [100]
 
 
 def test_longitudes_up_to_360():
@@ -88,7 +88,7 @@ def test_small_coordinates_are_degrees_unless_declared_planar():
     table = pd.DataFrame({"x": [1, 4], "y": [1, 5]})
     with pytest.warns(GeohmmWarning, match="taken as longitude and latitude"):
         assert as_fixes(table).crs == "EPSG:4326"
-    steps = make_steps(gh.read_tracks(table, crs="planar"))
+    steps = gh.prepare(gh.read_tracks(table, crs="planar"))
     assert (steps["step"][0], steps.attrs["geohmm"]["units"]["step"]) == (5, "map units")
 
 
@@ -170,19 +170,19 @@ def test_metres_that_movingpandas_labelled_as_degrees(simulated):
     table = simulated()[:3].assign(lon=[5000, 5300, 5300], lat=[7000, 7000, 7400])
     trajectory = movingpandas.Trajectory(table, "007", "id", t="time", x="lon", y="lat")
     with pytest.warns(GeohmmWarning, match="taken as planar"):
-        assert make_steps(trajectory)["step"][:2].tolist() == [300, 400]
+        assert gh.prepare(trajectory)["step"][:2].tolist() == [300, 400]
 
 
 def test_a_steps_table_survives_movingpandas(simulated):
-    steps = make_steps(simulated().drop(index=5))
+    steps = gh.prepare(simulated().drop(index=5))
     collection = to_collection(steps)
     assert [len(trajectory.df) for trajectory in collection] == [23, 24]
-    assert_frame_equal(make_steps(collection), steps)
+    assert_frame_equal(gh.prepare(collection), steps)
 
 
 def test_rows_declared_untimed_stay_so(simulated):
     table = simulated().rename(columns={"time": "date"})
     table.loc[3, "lon"] = np.nan
-    steps = make_steps(read_fixes(table, time=False))
+    steps = gh.prepare(read_fixes(table, time=False))
     assert "time" not in steps and steps["padded"].sum() == 1
-    assert_frame_equal(make_steps(gh.read_tracks(table, time=False)), steps)
+    assert_frame_equal(gh.prepare(gh.read_tracks(table, time=False)), steps)

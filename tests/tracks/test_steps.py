@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+import geohmm as gh
 from geohmm import GeohmmError, GeohmmWarning
-from geohmm.tracks import as_fixes, coordinates, make_steps
+from geohmm.tracks import as_fixes, coordinates
 
 START = pd.Timestamp("2024-06-01", tz="UTC")
 
@@ -26,7 +27,7 @@ def row_minutes(steps):
 def test_clean_data_gives_the_documented_table_in_silence(simulated, no_warning):
     table = simulated()
     before = table.copy()
-    steps = make_steps(table, interval="7h")
+    steps = gh.prepare(table, interval="7h")
     names = ["id", "segment", "time", "step", "angle", "heading", "padded", "temp", "geometry"]
     assert list(steps) == names
     assert list(steps["segment"]) == [0] * 24 + [1] * 24
@@ -40,7 +41,7 @@ def test_clean_data_gives_the_documented_table_in_silence(simulated, no_warning)
 def test_one_warning_counts_everything():
     table = track([0, 60, 60, 122, 150, 180, 300, 360, 1200, 1260]).assign(wet=True)
     with pytest.warns(GeohmmWarning) as caught:
-        steps = make_steps(table, interval="1h", max_gap="3h")
+        steps = gh.prepare(table, interval="1h", max_gap="3h")
     assert len(caught) == 1
     for words in ("1 at a duplicate", "Dropped 1 fix", "of 1 fix onto", "1 row", "1 new segment"):
         assert words in str(caught[0].message)
@@ -55,31 +56,31 @@ def test_one_warning_counts_everything():
 
 
 def test_the_nearest_fix_of_a_burst_is_kept():
-    steps = make_steps(track([0, 60, 116, 119, 123, 180, 240, 300]), interval="1h")
+    steps = gh.prepare(track([0, 60, 116, 119, 123, 180, 240, 300]), interval="1h")
     assert list(coordinates(steps)[0] - 1000) == [0, 60, 119, 180, 240, 300]
 
 
 def test_a_shift_of_phase_costs_one_step_and_no_fix():
     minutes = np.r_[np.arange(20) * 60, np.arange(20, 40) * 60 + 25]
-    steps = make_steps(track(minutes), interval="1h")
+    steps = gh.prepare(track(minutes), interval="1h")
     assert row_minutes(steps) == list(minutes)
     assert steps["step"].dropna().tolist() == [60] * 38
 
 
 def test_a_drifting_clock_loses_no_fix():
-    steps = make_steps(track(np.arange(1000) * 60.2), interval="1h")
+    steps = gh.prepare(track(np.arange(1000) * 60.2), interval="1h")
     assert (~steps["padded"]).sum() == 1000
     assert steps["step"].count() > 980
 
 
 def test_a_faster_spell_is_thinned_without_a_break():
     minutes = np.r_[0:600:60, 600:1200:15, 1200:1800:60]
-    steps = make_steps(track(minutes), interval="1h")
+    steps = gh.prepare(track(minutes), interval="1h")
     assert steps["step"].dropna().tolist() == [60] * 29
 
 
 def test_a_stray_first_fix_does_not_set_the_grid():
-    assert row_minutes(make_steps(track([23, *range(60, 600, 60)]))) == list(range(60, 600, 60))
+    assert row_minutes(gh.prepare(track([23, *range(60, 600, 60)]))) == list(range(60, 600, 60))
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -87,8 +88,8 @@ def test_jitter_within_the_tolerance_loses_nothing(seed):
     rng = np.random.default_rng(seed)
     minutes = np.arange(200) * 60
     table = track(minutes + rng.uniform(-5, 5, 200))
-    assert row_minutes(make_steps(table, interval="1h", tolerance="5min")) == list(minutes)
-    assert row_minutes(make_steps(table)) == list(minutes)
+    assert row_minutes(gh.prepare(table, interval="1h", tolerance="5min")) == list(minutes)
+    assert row_minutes(gh.prepare(table)) == list(minutes)
 
 
 @pytest.mark.parametrize("seed", range(15))
@@ -99,7 +100,7 @@ def test_any_schedule_gives_an_honest_grid_and_stays_put(seed):
     table = pd.concat([track(row, name) for name, row in zip("abc", minutes, strict=True)])
     table = table.assign(n=np.arange(450)).sample(frac=1, random_state=seed)
     settings = {"interval": "1h", "tolerance": "4min", "max_gap": "5h"}
-    steps = make_steps(table, **settings)
+    steps = gh.prepare(table, **settings)
     real, segments = steps[~steps["padded"]], steps.groupby("segment")
     true_minutes = coordinates(real)[0] - 1000
     assert np.abs(true_minutes - row_minutes(real)).max() <= 4
@@ -111,63 +112,63 @@ def test_any_schedule_gives_an_honest_grid_and_stays_put(seed):
     assert (segments["id"].nunique() == 1).all()
     assert not segments["padded"].agg(["first", "last"]).any(axis=None)
     assert steps["step"].dropna().between(52, 68).all()
-    assert_frame_equal(make_steps(steps, **settings), steps)
-    assert_frame_equal(make_steps(steps), steps)
+    assert_frame_equal(gh.prepare(steps, **settings), steps)
+    assert_frame_equal(gh.prepare(steps), steps)
 
 
 def test_a_steps_table_keeps_what_was_added_to_its_padded_rows(recwarn):
-    steps = make_steps(track([0, 60, 180, 240])).assign(hour=[0, 1, 2, 3, 4])
+    steps = gh.prepare(track([0, 60, 180, 240])).assign(hour=[0, 1, 2, 3, 4])
     recwarn.clear()
-    assert list(make_steps(steps, interval="1h")["hour"]) == [0, 1, 2, 3, 4]
+    assert list(gh.prepare(steps, interval="1h")["hour"]) == [0, 1, 2, 3, 4]
     assert not recwarn
 
 
 def test_a_row_without_a_position_keeps_its_other_streams():
     table = track([0, 60, 121, 180, 240]).assign(dives=[1, 2, 3, 4, 5])
     table.loc[2, "x"] = np.nan
-    steps = make_steps(table, interval="1h")
+    steps = gh.prepare(table, interval="1h")
     assert list(steps["dives"]) == [1, 2, 3, 4, 5]
     assert list(steps["padded"]) == [False, False, True, False, False]
 
 
 def test_given_segments_are_never_spanned():
-    steps = make_steps(track([0, 60, 120, 180]).assign(segment=["b", "b", "a", "a"]))
+    steps = gh.prepare(track([0, 60, 120, 180]).assign(segment=["b", "b", "a", "a"]))
     np.testing.assert_array_equal(steps["step"], [60, np.nan, 60, np.nan])
 
 
 def test_without_times_a_missing_position_is_a_missed_fix():
     table = pd.DataFrame({"x": [500, 600, np.nan, 900, 950], "y": 700})
     with pytest.warns(GeohmmWarning, match="no times"):
-        steps = make_steps(as_fixes(table), interval="1h")
+        steps = gh.prepare(as_fixes(table), interval="1h")
     np.testing.assert_array_equal(steps["step"], [100, np.nan, np.nan, 50, np.nan])
     assert "time" not in steps
     assert steps.attrs["geohmm"]["interval_seconds"] is None
-    assert_frame_equal(make_steps(steps), steps)
+    assert_frame_equal(gh.prepare(steps), steps)
 
 
 def test_a_tags_own_heading_is_not_overwritten():
-    steps = make_steps(track([0, 60]).assign(heading=[88, 91]), interval="1h")
+    steps = gh.prepare(track([0, 60]).assign(heading=[88, 91]), interval="1h")
     assert (steps["heading"][0], list(steps["input_heading"])) == (0, [88, 91])
 
 
 def test_an_animal_left_without_steps_is_named():
     table = pd.concat([track(range(0, 600, 60)), track(range(0, 600, 120), "slow")])
     with pytest.warns(GeohmmWarning, match="no step, for slow"):
-        make_steps(table)
+        gh.prepare(table)
 
 
 def test_only_a_distorting_projection_is_reported(simulated, as_points, no_warning):
     points = as_points(simulated().assign(lat=lambda table: 60 + table["lat"] % 0.1))
-    make_steps(points.to_crs(points.estimate_utm_crs()), interval="7h")
+    gh.prepare(points.to_crs(points.estimate_utm_crs()), interval="7h")
     with pytest.warns(GeohmmWarning, match="distorts distances here by up to 10[01]%"):
-        make_steps(points.to_crs(3857), interval="7h")
+        gh.prepare(points.to_crs(3857), interval="7h")
 
 
 @pytest.mark.parametrize(
     "day", ["1d", "1D", "24H", "1 day", "86400 seconds", datetime.timedelta(1)]
 )
 def test_spellings_of_an_interval(day):
-    assert make_steps(track([0, 1440]), interval=day).attrs["geohmm"]["interval_seconds"] == 86400
+    assert gh.prepare(track([0, 1440]), interval=day).attrs["geohmm"]["interval_seconds"] == 86400
 
 
 @pytest.mark.parametrize(
@@ -186,4 +187,4 @@ def test_spellings_of_an_interval(day):
 )
 def test_impossible_grids_are_refused(settings, cause):
     with pytest.raises(GeohmmError, match=cause):
-        make_steps(track(np.arange(365 * 24) * 60), **settings)
+        gh.prepare(track(np.arange(365 * 24) * 60), **settings)
