@@ -267,7 +267,7 @@ def test_what_was_recognised_is_shown(tmp_path, simulated, capsys, no_warning):
 def test_reading_fixes_does_not_load_movingpandas(tmp_path):
     path = write(tmp_path, "lon,lat\n1,2\n2,3\n")
     code = (
-        "import sys; from geohmm.tracks import bare_steps, read_fixes; "
+        "import sys; import geohmm as gh; from geohmm.tracks import read_fixes; "
         "gh.prepare(read_fixes(sys.argv[1])); sys.exit('movingpandas' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code, path], check=False).returncode == 0
