@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geohmm._errors import GeohmmError, collected_warnings, unknown
+from geohmm._errors import GeohmmError, collected_warnings
 from geohmm.fitting.estimates import Estimates
+from geohmm.fitting.given_values import sorted_out
 from geohmm.fitting.likelihood import Likelihood
 from geohmm.fitting.rows import Rows
 from geohmm.fitting.starts import Starts
 from geohmm.model.links import Array
 from geohmm.model.names import mixture_prefixes, parameter_name
-from geohmm.model.sentences import name_key
 from geohmm.model.structure import Structure
 
 
 def from_dict(starts: Starts, start: Mapping[str, Any]) -> Array:
     """The engine's coefficients for values by parameter or by coefficient; others are guessed."""
     structure, space = starts.structure, starts.space
-    parameters, coefficients = sorted_out(structure, start)
+    parameters, coefficients = sorted_out(structure, start, "start=")
     engine = starts.from_weights(_matching_partition(starts, parameters))
     for stream in structure.streams:
         for state in structure.states:
@@ -47,49 +47,6 @@ def from_dict(starts: Starts, start: Mapping[str, Any]) -> Array:
 
 def _moderate(link: str, value: float) -> float:
     return value if link in ("identity", "angle") or abs(value) < 700 else np.sign(value) * 8.0
-
-
-def sorted_out(
-    structure: Structure, start: Mapping[str, Any]
-) -> tuple[dict[str, float], dict[int, float]]:
-    names = [*structure.predictors, *(n for each in structure.multinomials for n in each.names)]
-    by_key = {name_key(name): name for name in names}
-    positions = {name_key(name): k for k, name in enumerate(structure.names)}
-    stems = dict.fromkeys(name.partition("[")[0] for name in names if "->" not in name)
-    parameters, coefficients = {}, {}
-    for key, value in _by_state(start, stems, structure.states):
-        if name_key(key) not in by_key and name_key(key) not in positions:
-            raise unknown("name", key, [*stems, *by_key.values(), *structure.names], "start=")
-        if not isinstance(value, int | float | np.number) or not np.isfinite(value):
-            raise GeohmmError(f"start= needs a finite number for {key!r}, not {value!r}.")
-        if name_key(key) in positions:
-            coefficients[positions[name_key(key)]] = float(value)
-            continue
-        name = by_key[name_key(key)]
-        link = structure.predictors[name].link if name in structure.predictors else None
-        if link and link.name != "angle" and not link.low <= value <= link.high:
-            raise GeohmmError(
-                f"start= gives {name} the value {value:g}, but it lies between {link.low:g} and "
-                f"{link.high:g}. Give parameters on their natural scale."
-            )
-        parameters[name] = float(value)
-    return parameters, coefficients
-
-
-def _by_state(start: Mapping[str, Any], stems: Any, states: tuple[str, ...]) -> Any:
-    """The items of `start`, with ``"step.mean": [100, 500]`` spelt out for each state."""
-    for key, value in start.items():
-        if key not in stems:
-            yield str(key), value
-            continue
-        if not isinstance(value, Mapping):
-            if np.ndim(value) > 1 or np.size(value) not in (1, len(states)):
-                raise GeohmmError(
-                    f"start= needs one value of {key!r} for each of the {len(states)} states, but "
-                    f"got {value!r}."
-                )
-            value = dict(zip(states, np.broadcast_to(value, len(states)), strict=True))
-        yield from ((f"{key}[{state}]", each) for state, each in value.items())
 
 
 def _matching_partition(starts: Starts, parameters: Mapping[str, float]) -> Array:

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geohmm._errors import GeohmmError, listing, unknown
+from geohmm._errors import GeohmmError, listing
 from geohmm.fitting.estimation import complete_coefficients
-from geohmm.fitting.given_start import sorted_out
+from geohmm.fitting.given_values import sorted_out
 from geohmm.fitting.setup import Setup
 from geohmm.model import Model
 from geohmm.model.distribution import ATOMS
 from geohmm.model.links import Array, wrap
-from geohmm.model.names import mixture_prefixes, transition_name, weight_name
 from geohmm.model.sentences import name_key
 from geohmm.model.structure import Multinomial, Predictor, Structure
 
@@ -55,10 +54,7 @@ def given_coefficients(
     """All coefficients, and the sds of random effects; `fitted` supplies what is not given."""
     structure = setup.structure
     sds, rest = _effect_sds(structure, parameters)
-    try:
-        natural, by_position = sorted_out(structure, dict(_spelt_out(structure, rest)))
-    except GeohmmError as error:
-        raise GeohmmError(str(error).replace("start=", "parameters=")) from None
+    natural, by_position = sorted_out(structure, rest, "parameters=")
     given = {structure.names[k]: value for k, value in by_position.items()}
     for name, value in _intercepts(structure, natural):
         if f"{name}:Intercept" in given:
@@ -87,44 +83,6 @@ def _effect_sds(
         if not isinstance(sd, Real) or not 0 <= float(sd) < np.inf:
             raise GeohmmError(f"{term} takes the sd of the effects, 0 or more, not {sd!r}.")
     return sds, {key: value for key, value in parameters.items() if name_key(key) not in terms}
-
-
-def _spelt_out(structure: Structure, parameters: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """The items of `parameters`, with matrices and mixture weights given entry by entry."""
-    states, prefixes = structure.states, mixture_prefixes(len(structure.chains))
-    matrices = [f"{prefix}transition" for prefix in prefixes]
-    names = [*structure.predictors, *(n for each in structure.multinomials for n in each.names)]
-    stems = dict.fromkeys(name.partition("[")[0] for name in names)
-    for key, value in parameters.items():
-        if key.removesuffix("s") in matrices:
-            prefix, matrix = key.partition("transition")[0], _square(key, value, states)
-            for (i, j), entry in np.ndenumerate(matrix):
-                yield transition_name(prefix, states[i], states[j]), entry
-        elif key == "mixture.weight" and np.ndim(value) == 1:
-            yield from ((weight_name(k), weight) for k, weight in enumerate(value))
-        elif key == "initial":
-            yield from ((prefix + key, value) for prefix in prefixes)
-        elif key.removesuffix("s") == "transition":
-            raise GeohmmError(f"Each mixture has a matrix of its own: give {listing(matrices)}.")
-        elif "[" not in key and key not in stems:
-            raise unknown("name", key, stems, "parameters=")
-        else:
-            yield key, value
-
-
-def _square(key: str, value: Any, states: tuple[str, ...]) -> Array:
-    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(states):
-        value = value.loc[list(states), list(states)]
-    try:
-        matrix = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if matrix.shape != (len(states),) * 2:
-        raise GeohmmError(
-            f"{key!r} takes a {len(states)} by {len(states)} matrix of probabilities, with a row "
-            f"for each state that is left ({listing(states)}), not {value!r:.80}."
-        )
-    return matrix
 
 
 def _intercepts(structure: Structure, natural: Mapping[str, float]) -> Iterator[tuple[str, float]]:

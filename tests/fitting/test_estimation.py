@@ -35,6 +35,7 @@ def test_restarts_counts_the_further_climbs(restarts):
     [
         {"step.mean": [500, 100]},
         {"step.mean[a]": 500, "step.mean[b]": 100, "transition[a -> b]": 0.2},
+        {"step.mean": pd.Series({"b": 100, "a": 500}), "transition": [[0.8, 0.2], [0.1, 0.9]]},
         {"step.mean[a]:Intercept": 6.0, "step.mean[b]:Intercept": 4.0},
     ],
 )
