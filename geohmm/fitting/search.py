@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -11,13 +12,14 @@ from geohmm.fitting.degeneracy import faults
 from geohmm.fitting.objective import Objective
 from geohmm.fitting.optimiser import Summit, climb
 from geohmm.fitting.starts import Starts
-from geohmm.fitting.symmetry import alike_classes, reordered, swapping
+from geohmm.fitting.symmetry import alike_classes, reassignments, reordered, swapping
 from geohmm.model.links import Array
 
 SAME = 0.01  # optima whose values are this close count as one
 _LOOSE = 1e-3
 _USUAL_ITERATIONS, _MOST_ITERATIONS = 50, 200
 _MOST_CLIMBS = 600
+_MOST_REASSIGNMENTS = 40
 _SMALL = 6000  # rows times states
 
 
@@ -44,6 +46,7 @@ class Search:
             for a in one
             for b in other
         ]
+        self._reassignments = reassignments(classes, self.objective.rows.known)
         self._moves: list[Callable[[], Array]] = []
         self._fresh_values: list[float] = []
 
@@ -149,15 +152,18 @@ class Search:
         return self.starts.from_weights(self.starts.partitions.random(self.rng))
 
     def _changes(self) -> list[Callable[[], Array]]:
-        """What to try from a new best optimum."""
+        """What to try from a new best optimum, last first."""
         swaps = [self._unlike[k] for k in self.rng.permutation(len(self._unlike))[:20]]
-        moves = [lambda pair=pair: self._swap(*pair) for pair in swaps]
+        wider = self.rng.permutation(len(self._reassignments))[:_MOST_REASSIGNMENTS]
+        orders = [self._reassignments[k] for k in wider] + [
+            swapping(self._count, *pair) for pair in swaps
+        ]
+        moves = [partial(self._reassign, order) for order in orders]
         chains = len(self.objective.structure.chains)
         return [*moves, *[self._regroup] * (15 * (chains - 1))]
 
-    def _swap(self, a: int, b: int) -> Array:
-        """Two states that the model treats differently exchange their rows."""
-        order = swapping(self._count, a, b)
+    def _reassign(self, order: list[int]) -> Array:
+        """States that the model treats differently take each other's rows."""
         if self.rng.random() < 0.7:
             return self.starts.from_weights(
                 self.starts.partitions.respecting_known(self._weights()[order])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from geohmm.model.links import Array
 from geohmm.model.sentences import name_key
 from geohmm.model.structure import Multinomial, Structure
 
+_MOST_MOVABLE = 12  # beyond it, listing the orders would take longer than climbing
+
 
 def alike_classes(structure: Structure, known: Array | None = None) -> list[list[int]]:
     """Groups of states among which any reordering leaves the model, and `known` states, as is."""
     count = len(structure.states)
-    labelled = set() if known is None else set(np.flatnonzero(np.bincount(known + 1)[1:]).tolist())
+    labelled = _labelled(known)
     leader, plain = list(range(count)), _description(structure, lambda name: name)
     for a, b in combinations(range(count), 2):
         is_open = leader[a] == a and leader[b] == b and not {a, b} & labelled
@@ -23,6 +25,25 @@ def alike_classes(structure: Structure, known: Array | None = None) -> list[list
         ):
             leader[b] = a
     return [[k for k in range(count) if leader[k] == first] for first in sorted(set(leader))]
+
+
+def _labelled(known: Array | None) -> set[int]:
+    return set() if known is None else set(np.flatnonzero(np.bincount(known + 1)[1:]).tolist())
+
+
+def reassignments(classes: list[list[int]], known: Array | None) -> list[list[int]]:
+    """The orders that give three or four states another class's part, each outcome once."""
+    kind = {state: k for k, members in enumerate(classes) for state in members}
+    movable = sorted(kind.keys() - _labelled(known))
+    orders: dict[frozenset[tuple[int, int]], list[int]] = {}
+    for size in (3, 4) if len(classes) > 1 and len(movable) <= _MOST_MOVABLE else ():
+        for states in combinations(movable, size):
+            for sources in permutations(states):
+                moves = dict(zip(states, sources, strict=True))
+                if all(kind[state] != kind[source] for state, source in moves.items()):
+                    outcome = frozenset((source, kind[state]) for state, source in moves.items())
+                    orders.setdefault(outcome, [moves.get(k, k) for k in range(len(kind))])
+    return list(orders.values())
 
 
 def _renaming(structure: Structure, order: Sequence[int]) -> Callable[[str], str]:

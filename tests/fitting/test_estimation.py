@@ -1,12 +1,14 @@
 """The search, the order of states, and honest uncertainty."""
 
 import pickle
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import geohmm as gh
+from geohmm.fitting.symmetry import reassignments
 from geohmm.model.links import wrap
 from tests import oracle
 
@@ -22,6 +24,14 @@ def test_seeded_repeatable_and_in_order():
     pd.testing.assert_frame_equal(first.coefficients, second.coefficients, check_exact=True)
     assert np.all(np.diff(means(first)) > 0)
     assert f"{first.climbs_at_best} of {first.climbs} climbs" in first.summary()
+
+
+def test_every_assignment_of_four_unlike_states_is_a_move():
+    orders = reassignments([[0], [1], [2], [3]], None)
+    moving_over_two = [p for p in permutations(range(4)) if np.sum(p != np.arange(4)) > 2]
+    assert sorted(map(tuple, orders)) == moving_over_two
+    assert reassignments([[0], [1], [2], [3]], np.array([-1, 3])) == [[1, 2, 0, 3], [2, 0, 1, 3]]
+    assert reassignments([[0, 1, 2], [3]], None) == []
 
 
 @pytest.mark.parametrize("restarts", [0, 3])
