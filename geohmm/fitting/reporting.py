@@ -7,16 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geohmm._errors import GeohmmError, unknown
+from geohmm._errors import GeohmmError, unknown, warn
 from geohmm.fitting import predictions
 from geohmm.fitting.estimates import Estimates
-from geohmm.fitting.summary import Summary, summarise
+from geohmm.fitting.rows import Rows, interval_of
+from geohmm.fitting.setup import Setup
+from geohmm.fitting.summary import Summary, duration, summarise
 from geohmm.model import Model
 from geohmm.model.dwell import dwell_names, extra_steps
+
+_SAME_INTERVAL = 0.05
 
 
 class Result(ABC):
     """The part that `Fit` and `PooledFit` share. Intervals are at 95%."""
+
+    _setup: Setup
 
     @property
     @abstractmethod
@@ -127,6 +133,17 @@ class Result(ABC):
             }
             tables.append(pd.DataFrame({"state": state, **columns}))
         return pd.concat(tables, ignore_index=True)
+
+    def _new_rows(self, steps: pd.DataFrame) -> Rows:
+        """The rows of a table that was not fitted."""
+        rows = self._setup.read(steps)
+        own, new = interval_of(self.steps), interval_of(steps)
+        if own and new and abs(new / own - 1) > _SAME_INTERVAL:
+            warn(
+                f"The fit describes steps of {duration(own)}, but these rows are {duration(new)} "
+                "apart, so their states will be wrong. Prepare them with the fit's interval."
+            )
+        return rows
 
     def _grouping(self, by: str | Sequence[str] | None) -> list[str]:
         names = [by] if isinstance(by, str) else list(by or ())

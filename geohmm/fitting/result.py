@@ -166,7 +166,7 @@ class Fit(Result):
         ``residual_<stream>`` (one-step-ahead normal pseudo-residuals).
         """
         table, rows = (
-            (self._steps, self._rows()) if steps is None else (steps, self._setup.read(steps))
+            (self._steps, self._rows()) if steps is None else (steps, self._new_rows(steps))
         )
         decoding = decode_table(self._setup, self._values, rows, table.index)
         return annotated(table, self.model.states, decoding)

@@ -158,12 +158,33 @@ def _segments(table: pd.DataFrame) -> tuple[Array | None, Array, Array, list[Any
     return order, np.append(first, len(table)), animals[first].astype(np.intp), ids
 
 
-def _check_times(table: pd.DataFrame, bounds: Array) -> None:
-    if "time" not in table or table["time"].dtype.kind != "M":
-        return
-    times = table["time"].to_numpy("datetime64[us]")
-    gaps = np.diff(times, prepend=times[0]) / np.timedelta64(1, "s")
+def _is_timed(table: pd.DataFrame) -> bool:
+    return "time" in table and table["time"].dtype.kind == "M"
+
+
+def _gaps(times: "pd.Series[Any]", bounds: Array) -> Array:
+    """The seconds since the row before; NaN where a segment starts."""
+    values = times.to_numpy("datetime64[us]")
+    gaps = np.diff(values, prepend=values[0]) / np.timedelta64(1, "s")
     gaps[bounds[:-1]] = np.nan
+    return gaps
+
+
+def interval_of(table: pd.DataFrame | None) -> float | None:
+    """The seconds between a table's rows, if it has times."""
+    if table is None or not _is_timed(table):
+        return None
+    if stated := table.attrs.get("geohmm", {}).get("interval_seconds"):
+        return float(stated)
+    order, bounds, _, _ = _segments(table)
+    gaps = _gaps(table["time"] if order is None else table["time"].iloc[order], bounds)
+    return None if np.isnan(gaps).all() else float(np.nanmedian(gaps))
+
+
+def _check_times(table: pd.DataFrame, bounds: Array) -> None:
+    if not _is_timed(table):
+        return
+    gaps = _gaps(table["time"], bounds)
     if (gaps < 0).any():
         raise GeohmmError(
             f"Time runs backwards within a segment ({first_rows(gaps < 0, table.index)}). Sort the "

@@ -144,7 +144,7 @@ class PooledFit(Result):
         """
         setup, states = self._setup, self.model.states
         if steps is not None:
-            decoding = decode_table(setup, self._values, setup.read(steps), steps.index)
+            decoding = decode_table(setup, self._values, self._new_rows(steps), steps.index)
             return annotated(steps, states, decoding)
         first, own = self._tables["steps"], self._states
         with collected_warnings():

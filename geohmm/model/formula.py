@@ -193,6 +193,8 @@ class _Checker:
             varying = [self._visit(side, depth + 1) for side in (node.left, node.right)]
             if any(varying) or not isinstance(node.op, ast.Pow) or _is_small_power(node):
                 return any(varying)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise GeohmmError(f"Write a power as x**2, not x^2, in the formula {self.text!r}.")
         elif isinstance(node, ast.Compare) and all(isinstance(o, _OPERATORS) for o in node.ops):
             sides = [self._visit(each, depth + 1, True) for each in (node.left, *node.comparators)]
             return any(sides)

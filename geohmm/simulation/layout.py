@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 
 from geohmm._errors import GeohmmError, counted, warn
+from geohmm.fitting.rows import interval_of
 from geohmm.model.links import Array
 from geohmm.tracks import Surface, coordinates, step_geometry
 from geohmm.tracks.grid import MAX_GRID_ROWS, duration, spoken
@@ -85,15 +86,6 @@ def check_interval(layout: Layout, fitted: pd.DataFrame | None) -> None:
             f"{spoken(round(asked * 1e9))}. Simulate at its own interval; gh.observe then gives "
             "fixes at any other."
         )
-
-
-def interval_of(steps: pd.DataFrame | None) -> float | None:
-    """The seconds between a table's rows, if it has times."""
-    if steps is None or "time" not in steps or steps["time"].dtype.kind != "M":
-        return None
-    stated = steps.attrs.get("geohmm", {}).get("interval_seconds")
-    gaps = steps["time"].groupby(_runs(steps)).diff().dt.total_seconds()
-    return stated or (float(gaps.median()) if gaps.notna().any() else None)
 
 
 def new_layout(

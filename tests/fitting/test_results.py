@@ -150,3 +150,14 @@ def test_evaluate_names_what_is_wrong(result):
         gh.evaluate(result.model, TABLE, {**values, "step.mean[c]:Intercept": 1})
     with pytest.raises(gh.GeohmmError, match="break the constraint"):
         gh.evaluate(result.model.replace(constraints=["step.sd[b] <= 1"]), TABLE, values)
+
+
+def test_new_rows_at_another_interval_are_pointed_out(recwarn):
+    def spaced(interval):
+        return TABLE.assign(time=pd.date_range("2024-01-01", periods=len(TABLE), freq=interval))
+
+    hourly = gh.fit(oracle.walk(initial="stationary"), spaced("1h"), restarts=0)
+    hourly.annotate(spaced("61min"))
+    assert not recwarn
+    with pytest.warns(gh.GeohmmWarning, match="steps of 1 h, but these rows are 4 h apart"):
+        hourly.annotate(spaced("4h"))

@@ -137,3 +137,8 @@ def test_formulas_by_state_and_by_transition():
         "transition[c -> a]:sex[female]",
         "transition[c -> a]:sex[male]",
     ]
+
+
+def test_a_power_written_as_in_r_is_explained():
+    with pytest.raises(gh.GeohmmError, match=r"Write a power as x\*\*2"):
+        gh.Model(2, {"step": gh.Gamma()}, transitions="I(x^2)")
