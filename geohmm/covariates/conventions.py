@@ -106,13 +106,23 @@ def find_crs(array: Any, dataset: Any) -> pyproj.CRS | None:
     return None
 
 
-def cell_size(array: Any) -> tuple[float | None, float | None]:
-    """The width and height of a cell, where GDAL's transform is attached."""
+def _transform(array: Any) -> list[float] | None:
     for coordinate in array.coords.values():
         if "GeoTransform" in coordinate.attrs:
-            terms = [abs(float(term)) for term in str(coordinate.attrs["GeoTransform"]).split()]
-            return terms[1], terms[5]
-    return None, None
+            return [float(term) for term in str(coordinate.attrs["GeoTransform"]).split()]
+    return None
+
+
+def cell_size(array: Any) -> tuple[float | None, float | None]:
+    """The width and height of a cell, where GDAL's transform is attached."""
+    terms = _transform(array)
+    return (abs(terms[1]), abs(terms[5])) if terms else (None, None)
+
+
+def is_slanted(array: Any) -> bool:
+    """Whether GDAL's transform turns or shears the pixels."""
+    terms = _transform(array)
+    return bool(terms and (terms[2] or terms[4]))
 
 
 def find_time(array: Any, plane: tuple[str, str]) -> tuple[Any, str] | None:

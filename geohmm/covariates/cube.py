@@ -167,7 +167,8 @@ def _grid(array: Any, crs: pyproj.CRS | None, stated: bool) -> tuple[Any, pyproj
 
         dims = x.dims[::-1] if _runs_along_x(x.dims[0]) else x.dims
         values = (conventions.coordinate_values(c.transpose(*dims), crs) for c in (x, y))
-        return Curvilinear(dims, next(values), next(values), geographic), crs
+        pixels = conventions.is_slanted(array)
+        return Curvilinear(dims, next(values), next(values), geographic, pixels), crs
     width, height = conventions.cell_size(array)
     across, along = (conventions.coordinate_values(coordinate, crs) for coordinate in (x, y))
     x_axis = Axis(x.dims[0], across, is_x=True, longitude=geographic, width=width)

@@ -12,13 +12,18 @@ _NEWTON_STEPS = 6
 
 
 class Curvilinear:
-    """A grid with an x and a y for every cell. Longitudes and latitudes are placed on a sphere."""
+    """A grid with an x and a y for every cell. Longitudes and latitudes are placed on a sphere.
 
-    def __init__(self, dims: tuple[str, str], x: Floats, y: Floats, geographic: bool) -> None:
+    A point belongs to the nearest centre or, if the cells are `pixels`, to the one that holds it.
+    """
+
+    def __init__(
+        self, dims: tuple[str, str], x: Floats, y: Floats, geographic: bool, pixels: bool
+    ) -> None:
         if geographic:  # models mark the coordinates of land with -999 and the like
             x, y = (np.where((np.abs(y) <= 90) & (np.abs(x) <= 720), v, np.nan) for v in (x, y))
         self.dims, self._x, self._y, self._geographic = dims, x, y, geographic
-        self._nodes = self._embed(x, y)
+        self._nodes, self._pixels = self._embed(x, y), pixels
         self._known = np.flatnonzero(np.isfinite(x + y))
         if min(x.shape) < 2 or len(self._known) < 2:
             raise GeohmmError("The cube needs two cells each way to tell its extent. Select more.")
@@ -26,7 +31,7 @@ class Curvilinear:
         self._closed = [_is_closed(self._nodes), _is_closed(self._nodes.swapaxes(0, 1))]
 
     def locate(self, x: Floats, y: Floats, linear: bool) -> Stencil:
-        """The cell whose centre is nearest each point, or the four around it."""
+        """Each point's cell, or the four around it."""
         valid = np.isfinite(x + y)
         points = np.where(valid[:, None], self._embed(x, y), self._tree.data[0])
         distance, node = self._tree.query(points)
@@ -40,6 +45,8 @@ class Curvilinear:
         inside[~found] = distance[~found] <= spacing / np.sqrt(2)
         inside &= valid
         if not linear:
+            if self._pixels:
+                nearest = np.where(found, np.rint(position).clip(0, size - 1), nearest).astype(int)
             rows, columns = (single(*pair, inside) for pair in zip(self.dims, nearest, strict=True))
             return rows.across(columns)
         position = np.where(found, position, nearest)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import rasterio
 import rioxarray  # noqa: F401
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -265,3 +266,16 @@ def test_the_accessor_on_arrays_datasets_and_trajectories(cube, walk):
     dataset = xr.Dataset({"a": cube, "b": -cube, "mean": cube.mean(["lat", "lon"])})
     both = dataset.geohmm.sample(fixes, method="linear")
     assert_allclose(both, np.column_stack([expected, -expected]))
+
+
+@pytest.mark.parametrize("shear", [0.0, 0.003])
+def test_a_slanted_geotiff_gives_the_pixel_that_holds_the_fix(tmp_path, points, shear):
+    transform = rasterio.Affine(0.004, 0.001 + shear, 8.0, 0.001, -0.004, 61.0)
+    profile = {"width": 40, "height": 30, "count": 1, "dtype": "float64", "crs": 4326}
+    with rasterio.open(tmp_path / "a.tif", "w", transform=transform, **profile) as file:
+        file.write(np.arange(1200.0).reshape(30, 40), 1)
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(30, size=500), rng.integers(40, size=500)
+    down, across = np.array([rows, columns]) + rng.uniform(0.01, 0.99, (2, 500))
+    x, y, _ = np.reshape(transform, (3, 3)) @ [across, down, np.ones(500)]
+    assert_array_equal(gh.sample(tmp_path / "a.tif", points(x, y)), rows * 40 + columns)
