@@ -101,12 +101,24 @@ def read_delimited(text: str, choices: Choices, notes: list[str]) -> tuple[pd.Da
     delimiter = max(found, key=lambda mark: (found[mark][0], mark != " ", found[mark][1]))
     place = found[delimiter][2]
     header = _split(head[place], delimiter)
+    if _has_row_names(head[place + 1 :], delimiter, len(header)):
+        header = ["row_name", *header]
     body = "\n".join(lines[place + 1 :])
     cells = _read_quickly(body, delimiter, len(header))
     if cells is None:
         rows = list(_read_carefully(body, delimiter, len(header), place + 1, notes))
         cells = pd.DataFrame(rows, columns=range(len(header)), dtype="string")
     return under_header(cells, header, choices, notes), delimiter
+
+
+def _has_row_names(lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether rows start with a number that the header does not name, as R's write.table has it."""
+    lines = [line for line in lines if line.strip()]
+    rows = [_split(line, delimiter) for line in lines]
+    return len(rows) > 1 and all(
+        len(row) == width + 1 and row[-1] and (row[0] == str(k) or re.match(r'"\d+"', line))
+        for k, (row, line) in enumerate(zip(rows, lines, strict=True), 1)
+    )
 
 
 def find_header(rows: Sequence[Row], choices: Choices) -> tuple[bool, int, int]:

@@ -25,6 +25,7 @@ from geohmm.tracks.mixtures import check_one_animal
 from geohmm.tracks.positions import LONGITUDE_LATITUDE, Mask, coordinates, fit_degrees
 from geohmm.tracks.surface import MAP_UNITS, Floats, as_crs
 from geohmm.tracks.times import looks_like_dates, needed_columns, parse_times
+from geohmm.tracks.utm import check_one_zone
 
 UNNAMED = "animal"
 _SAMPLE_ROWS = 20_000
@@ -121,15 +122,10 @@ def _from_pair(
 ) -> tuple[Floats, Floats]:
     plain = {plain_name(name): name for name in table.columns}
     degrees = names_degrees(*pair) if crs is None else crs.is_geographic
-    if not degrees and "utmzone" in plain:
-        zones = as_text(table[plain["utmzone"]]).drop_null().unique().to_pylist()
-        if len(zones) > 1 and ("utm" in plain_name(pair[0]) or "east" in plain_name(pair[0])):
-            raise GeohmmError(
-                f"The coordinates lie in several UTM zones ({listing(zones)}), so they share no "
-                "plane. Use longitude and latitude, or convert them to one zone."
-            )
     mark = mark or decimal_mark(table[list(pair)])
     x, y = (coordinate(table[name], mark, degrees) for name in pair)
+    if not degrees:
+        check_one_zone(table, pair[0], x)
     # Some loggers write unsigned degrees, with the hemisphere in a column of its own.
     if degrees and "ew" in plain:
         x = np.where(matches(as_text(table[plain["ew"]]), "(?i)^w$"), -np.abs(x), x)

@@ -226,6 +226,8 @@ def test_code_pages(tmp_path):
         ('x,y\n"512,345","253,915"\n"512,400","253,999"', {}, "decimal="),
         ("lon,lat\n15,54\n15,55\n", {"crs": 32633}, "hold degrees"),
         ("easting,northing,utm_zone\n8e5,6e6,32N\n2e5,6e6,33N\n", {}, "several UTM zones"),
+        ("x,y,zone\n7e5,6e6,32\n3e5,6e6,33\n", {}, "several UTM zones"),
+        ("easting,northing,utm_zone\n5e5,1e3,36N\n5e5,9999e3,36M\n", {}, "several UTM zones"),
         ("<html></html>", {}, "not GPX"),
         (b"\xd0\xcf\x11\xe0", {}, "xlsx"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR", {}, "not a format of tracks"),
@@ -235,6 +237,23 @@ def test_code_pages(tmp_path):
 def test_refusals_name_their_cause(tmp_path, content, options, cause):
     with pytest.raises(GeohmmError, match=cause):
         read_fixes(write(tmp_path, content), **options)
+
+
+@pytest.mark.parametrize(
+    ("column", "zones"), [("utm_zone", "36S 36T"), ("zone", "1 2"), ("zone", "core edge")]
+)
+def test_bands_of_one_zone_and_other_zones_share_a_plane(tmp_path, column, zones):
+    content = "easting,northing,{}\n5e5,4e6,{}\n501e3,4e6,{}\n".format(column, *zones.split())
+    assert coordinates(read_fixes(write(tmp_path, content)))[0].tolist() == [5e5, 501e3]
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_NONNUMERIC, csv.QUOTE_MINIMAL])
+@pytest.mark.parametrize("delimiter", " \t")
+def test_row_names_without_a_header(tmp_path, simulated, assert_holds, delimiter, quoting):
+    table = simulated()
+    named = table.set_axis([str(k + 1) for k in table.index])
+    text = named.to_csv(sep=delimiter, index_label=False, quoting=quoting)
+    assert_holds(read_fixes(write(tmp_path, text)), table)
 
 
 def test_a_missing_file_or_a_folder(tmp_path):
