@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from geohmm._errors import GeohmmError
@@ -107,13 +106,3 @@ def _residuals(
         smaller[np.pi - np.abs(wrap(x)) < 1e-12] = 0.5 / max(len(likelihood.rows), 2)
     residuals[seen] = np.copysign(special.ndtri(smaller), tails[0] - tails[1])
     return residuals
-
-
-def budget(states: "pd.Categorical", table: pd.DataFrame, by: list[str]) -> "pd.Series[float]":
-    """The share of rows in each state, within each group of the columns `by`."""
-    if not by:
-        shares = np.bincount(states.codes, minlength=len(states.categories)) / len(states)
-        return pd.Series(shares, pd.Index(states.categories, name="state"))
-    flags = pd.get_dummies(pd.Series(states)).rename_axis(columns="state")
-    keys = [table[name].reset_index(drop=True) for name in by]
-    return flags.groupby(keys, observed=True, dropna=False).mean().stack()

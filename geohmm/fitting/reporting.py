@@ -1,14 +1,14 @@
 """What every result answers from its coefficients alone, and how it is shown."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geohmm._errors import GeohmmError, unknown, warn
+from geohmm._errors import GeohmmError, warn
 from geohmm.fitting import predictions
+from geohmm.fitting.budgets import By
 from geohmm.fitting.estimates import Estimates
 from geohmm.fitting.rows import Rows, interval_of
 from geohmm.fitting.setup import Setup
@@ -43,8 +43,8 @@ class Result(ABC):
         """What a reader of the numbers must know: failures, boundaries, empty states."""
 
     @abstractmethod
-    def activity_budget(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """The share of rows in each state, overall or within groups of the columns `by`."""
+    def activity_budget(self, by: By = None) -> pd.DataFrame:
+        """The share of rows in each state, overall or within groups of columns or Series `by`."""
 
     @property
     def model(self) -> Model:
@@ -98,6 +98,8 @@ class Result(ABC):
         return table
 
     def _predict(self, groups: Any, at: Any) -> pd.DataFrame:
+        if at is not None:
+            self._check_range(self._setup.covariates(at)[0])
         return predictions.predict(self._estimates, groups(self._estimates.setup.structure), at)
 
     @property
@@ -143,14 +145,23 @@ class Result(ABC):
                 f"The fit describes steps of {duration(own)}, but these rows are {duration(new)} "
                 "apart, so their states will be wrong. Prepare them with the fit's interval."
             )
+        self._check_range(rows.frame)
         return rows
 
-    def _grouping(self, by: str | Sequence[str] | None) -> list[str]:
-        names = [by] if isinstance(by, str) else list(by or ())
-        for name in names:
-            if name not in self.steps:
-                raise unknown("column", name, self.steps.columns, "by=")
-        return names
+    def _check_range(self, frame: pd.DataFrame) -> None:
+        """Warn of covariates so far from the fitted ones that their unit is in doubt."""
+        fitted = self.steps
+        for name, values in frame.items():
+            if values.dtype.kind != "f" or name not in fitted:
+                continue
+            own = pd.to_numeric(fitted[name], errors="coerce").astype(float)
+            low, high = own.min(), own.max()
+            far = values[(values < 2 * low - high) | (values > 2 * high - low)]
+            if low < high and len(far):
+                warn(
+                    f"The fit saw {name!r} from {low:.4g} to {high:.4g}, so at {far.iloc[0]:.4g} "
+                    "it extrapolates far. Check the covariate's unit before you rely on the result."
+                )
 
     def _extra_sections(self) -> dict[str, pd.DataFrame]:
         return {}

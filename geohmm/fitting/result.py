@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from geohmm._errors import collected_warnings, counted, warn
-from geohmm.fitting.decoding import Decoding, budget, decode
+from geohmm.fitting.budgets import By, budget, group_keys
+from geohmm.fitting.decoding import Decoding, decode
 from geohmm.fitting.estimates import Estimates
 from geohmm.fitting.feasibility import check_possible
 from geohmm.fitting.likelihood import Likelihood
@@ -171,10 +172,10 @@ class Fit(Result):
         decoding = decode_table(self._setup, self._values, rows, table.index)
         return annotated(table, self.model.states, decoding)
 
-    def activity_budget(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """The share of rows in each Viterbi state, overall or within groups of the columns `by`."""
+    def activity_budget(self, by: By = None) -> pd.DataFrame:
+        """The share of rows in each Viterbi state, overall or grouped `by` columns or Series."""
         states = pd.Categorical.from_codes(self._states.path, list(self.model.states))
-        return budget(states, self._steps, self._grouping(by)).to_frame("estimate")
+        return budget(states, group_keys(self._steps, by)).to_frame("estimate")
 
     @property
     def memberships(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """`PooledFit`: a model fitted to many imputations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geohmm._errors import GeohmmError, collected_warnings, counted, listing, warn
+from geohmm.fitting.budgets import By, group_keys, listed
 from geohmm.fitting.decoding import Decoding
 from geohmm.fitting.estimates import Estimates
 from geohmm.fitting.reporting import Result
@@ -169,35 +170,37 @@ class PooledFit(Result):
         columns["state"] = pd.Categorical.from_codes(self._states.path, list(self.model.states))
         return gpd.GeoDataFrame(columns, index=table.index, geometry=polygons, crs=table.crs)
 
-    def activity_budget(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """The mean share of rows in each Viterbi state, overall or within groups of columns `by`.
+    def activity_budget(self, by: By = None) -> pd.DataFrame:
+        """The mean share of rows in each Viterbi state, overall or in groups, as on a `Fit`.
 
         `se`, `lower` and `upper` show what location error does to the budget of these very rows.
         For the long-run shares, with the uncertainty of the coefficients too, see `stationary`.
         """
-        states, names = pd.Index(self.model.states, name="state"), self._grouping(by)
+        states = pd.Index(self.model.states, name="state")
         groups, index = np.zeros(len(self._tables["mean"]), np.intp), states
-        if names:
-            groups, index = self._groups(names, states)
+        if listed(by):
+            groups, index = self._groups(by, states)
         sizes = np.repeat(np.bincount(groups), len(states))
         cells = (groups * len(states) + path for path in self._arrays["paths"])
         shares = np.array([np.bincount(each, minlength=len(index)) / sizes for each in cells])
         return pd.DataFrame(rubin.pooled_shares(shares), index)
 
-    def _groups(self, names: list[str], states: "pd.Index") -> tuple[Array, "pd.Index"]:
+    def _groups(self, by: By, states: "pd.Index") -> tuple[Array, "pd.Index"]:
         """Each row's group, and an index of every group with every state."""
+        names = [key for key in listed(by) if isinstance(key, str)]
         if varying := [repr(name) for name in names if name in self._record["varying"]]:
             warn(
                 f"{listing(varying)} differs between imputations. Rows are grouped by its "
                 "commonest or mean value, as in annotate(), and the intervals leave that out."
             )
-        for name in (name for name in names if name not in self._tables["mean"]):
+        table = self._tables["mean"]
+        for name in (name for name in names if name in self._tables["steps"] and name not in table):
             raise GeohmmError(f"Not every imputation has {name!r}, so it cannot group the rows.")
-        grouped = self._tables["mean"].groupby(names, observed=True, dropna=False)
-        keys = grouped.size().index.to_frame(index=False)
-        keys = keys.loc[keys.index.repeat(len(states))]
-        levels = [*(keys[name] for name in names), np.tile(states, grouped.ngroups)]
-        index = pd.MultiIndex.from_arrays(levels, names=[*names, "state"])
+        keys = group_keys(table, by)
+        grouped = keys[0].groupby(keys, observed=True, dropna=False)
+        found = grouped.size().index.repeat(len(states))
+        levels = [*map(found.get_level_values, range(len(keys))), np.tile(states, grouped.ngroups)]
+        index = pd.MultiIndex.from_arrays(levels, names=[*found.names, "state"])
         return grouped.ngroup().to_numpy(np.intp), index
 
     def _headlines(self) -> list[str]:

@@ -8,6 +8,7 @@ from matplotlib import dates
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from geohmm._errors import GeohmmError, warn
+from geohmm.fitting.budgets import group_keys
 from geohmm.fitting.summary import duration
 from geohmm.model.links import Array
 from geohmm.plot.bars import percent
@@ -140,7 +141,7 @@ def _stack(
 def activity_budget(result: Any, by: Any = None, *, colors: Colors = None, ax: Any = None) -> Any:
     """The share of rows in each state, from ``result.activity_budget(by)``.
 
-    A column of numbers as `by` gives lines, and any other bars. A pooled fit has 95% intervals.
+    Numbers as `by` give lines, and other groups bars. A pooled fit has 95% intervals.
 
     >>> import geohmm as gh
     >>> steps = pd.DataFrame({"dives": [0, 1, 0, 9, 8, 12] * 5})
@@ -151,8 +152,8 @@ def activity_budget(result: Any, by: Any = None, *, colors: Colors = None, ax: A
     shades, groups = palette(result.model.states, colors), len(table) // len(result.model.states)
     if groups > _MOST_GROUPS:
         raise GeohmmError(
-            f"by={by!r} makes {groups:,} groups, too many to draw. Before fitting, add a coarser "
-            "column, as in steps['whole_hour'] = steps['hour'].round(), or use gh.plot.stationary."
+            f"by= makes {groups:,} groups, too many to draw. Make them coarser, as in "
+            "by=fit.steps['hour'].round(), or use gh.plot.stationary."
         )
     caption = "95% intervals over the imputations. " if "lower" in table else ""
     if table.index.nlevels == 1:
@@ -163,7 +164,7 @@ def activity_budget(result: Any, by: Any = None, *, colors: Colors = None, ax: A
         index = next(iter(parts.values())).index
         if index.dtype.kind in "iuf" and groups > 3 and index.name != "id":
             panels = Panels(ax, 1, height=2.8)
-            sizes = annotated(result)[index.name].value_counts().reindex(index).to_numpy()
+            sizes = group_keys(annotated(result), by)[0].value_counts().reindex(index).to_numpy()
             common = sizes >= np.nanmax(sizes) / 10
             _lines(panels.axes[0], parts, common, shades, units_of(result.steps).get(index.name))
             caption += "" if common.all() else "Open marks are values with few rows."

@@ -161,3 +161,21 @@ def test_new_rows_at_another_interval_are_pointed_out(recwarn):
     assert not recwarn
     with pytest.warns(gh.GeohmmWarning, match="steps of 1 h, but these rows are 4 h apart"):
         hourly.annotate(spaced("4h"))
+
+
+def test_a_budget_by_a_series(result):
+    budget = result.activity_budget(by=["sex", TABLE["z"] > 0])["estimate"]
+    rows = result.annotate().query("sex == 'male' and z > 0")
+    assert budget["male", True, "a"] == np.mean(rows["state"] == "a")
+    for wrong in (TABLE["z"][::-1] > 0, pd.Grouper(key="z")):
+        with pytest.raises(gh.GeohmmError, match="a Series with the index of the fitted rows"):
+            result.activity_budget(by=wrong)
+
+
+def test_covariates_far_beyond_the_fitted_range_are_pointed_out(result, recwarn):
+    result.parameters({"z": 1.5 * TABLE["z"].max()})
+    assert not recwarn
+    with pytest.warns(gh.GeohmmWarning, match="at 273 it extrapolates far"):
+        result.transitions({"z": [0, 273]})
+    with pytest.warns(gh.GeohmmWarning, match="extrapolates far"):
+        result.annotate(TABLE.assign(z=TABLE["z"] + 20))

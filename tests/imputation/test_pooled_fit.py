@@ -155,6 +155,8 @@ def test_summary_and_progress(pooled, draws, capsys):
     assert "8 of 8 imputations pooled" in repr(pooled)
     assert "Missing information" in pooled._repr_html_()
     assert list(pooled.activity_budget("sex").index.levels[0]) == ["f", "m"]
+    by_series = pooled.activity_budget(pooled.steps["sex"] == "m").loc[True]
+    pd.testing.assert_frame_equal(by_series, pooled.activity_budget("sex").loc["m"])
     gh.fit_imputations(MODEL, draws[:3], restarts=0, progress=True)
     assert "3/3" in capsys.readouterr().err
 

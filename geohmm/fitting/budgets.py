@@ -1,0 +1,43 @@
+"""Shares of rows in each state, and the groups of rows that ``by=`` asks for."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from geohmm._errors import GeohmmError, unknown
+
+Key: TypeAlias = "str | pd.Series[Any]"
+By: TypeAlias = "Key | Sequence[Key] | None"
+
+
+def listed(by: By) -> list[Any]:
+    """``by=`` as a list of keys."""
+    return list(by) if isinstance(by, list | tuple) else [] if by is None else [by]
+
+
+def group_keys(table: pd.DataFrame, by: By) -> "list[pd.Series[Any]]":
+    """A label for every row of the table, for each key; indexed by position."""
+    keys: list[pd.Series[Any]] = []
+    for key in listed(by):
+        if isinstance(key, str):
+            if key not in table:
+                raise unknown("column", key, table.columns, "by=")
+            key = table[key]
+        if not (isinstance(key, pd.Series) and key.index.equals(table.index)):
+            raise GeohmmError(
+                "by= takes column names, or a Series with the index of the fitted rows, such as "
+                "by=fit.steps['time'].dt.month."
+            )
+        keys.append(key.reset_index(drop=True).rename(key.name or f"group{len(keys) + 1}"))
+    return keys
+
+
+def budget(states: "pd.Categorical", keys: "list[pd.Series[Any]]") -> "pd.Series[float]":
+    """The share of rows in each state, within each group of `keys`."""
+    if not keys:
+        shares = np.bincount(states.codes, minlength=len(states.categories)) / len(states)
+        return pd.Series(shares, pd.Index(states.categories, name="state"))
+    flags = pd.get_dummies(pd.Series(states)).rename_axis(columns="state")
+    return flags.groupby(keys, observed=True, dropna=False).mean().stack()
