@@ -210,4 +210,5 @@ def test_field_ndvi_under_the_fixes_is_what_was_sampled(shared, look):
     x, y = steps.to_crs(ax.projection).get_coordinates().to_numpy().T
     across, up = ax.transLimits.transform(np.c_[x, y]).T
     under = image[(up * image.shape[0]).astype(int), (across * image.shape[1]).astype(int)]
-    assert np.mean(under == steps["ndvi"]) > 0.95  # the rest lie within a pixel of a cell's edge
+    # The rest lie within a pixel of a cell's edge.
+    assert np.mean(under == steps["ndvi"].to_numpy()) > 0.95
