@@ -19,21 +19,17 @@ from distributed import Client, LocalCluster
 import geohmm as gh
 from benchmarks.common import markdown, profiled, timed
 
-MODEL = gh.Model(
-    ["resting", "travelling"],
-    {"step": gh.Gamma(), "angle": gh.WrappedCauchy()},
-    transitions="cosinor(hour, 24)",
-)
-SIZES = [(1000, 2, 100), (1000, 3, 100), (30_000, 3, 60), (200_000, 2, 40)]  # rows, states, draws
+MODEL = gh.Model(2, {"step": gh.Gamma(), "angle": gh.WrappedCauchy()}, "cosinor(hour, 24)")
+SIZES = [(1000, 2, 100), (30_000, 3, 60), (200_000, 2, 40)]  # rows, states, draws
 _ROWS_PER_ANIMAL = 5000
 
 
-def simulated_fixes(rows: int) -> pd.DataFrame:
-    """Hourly fixes, 30 m off, of simulated animals that rest and travel by turns."""
+def simulated_fixes(rows: int, states: int) -> pd.DataFrame:
+    """Hourly fixes, 30 m off, of simulated animals whose faster states are straighter."""
     rng = np.random.default_rng(rows)
-    travelling = np.cumsum(rng.random(rows) < 0.08) % 2
-    heading = np.cumsum(rng.vonmises(0, np.where(travelling, 6.0, 0.7)))
-    path = np.cumsum(rng.gamma(3, np.where(travelling, 400, 60)) * np.exp(1j * heading))
+    state = np.cumsum((rng.random(rows) < 0.08) * rng.integers(1, states, rows)) % states
+    heading = np.cumsum(rng.vonmises(0, 0.7 * 3.0**state))
+    path = np.cumsum(rng.gamma(3, 60 * 5.0**state) * np.exp(1j * heading))
     animal, hour = np.divmod(np.arange(rows), _ROWS_PER_ANIMAL)
     x, y = rng.normal([path.real, path.imag], 30)
     times = pd.Timestamp("2024-01-01") + pd.to_timedelta(hour, unit="h")
@@ -60,7 +56,8 @@ def run(quick: bool = False) -> list[str]:
     }
     table, covariates = [], {"hour": gh.Time("hour")}
     for rows, states, count in [(300, 2, 4)] if quick else SIZES:
-        draws = timed(partial(gh.fit_ctcrw, simulated_fixes(rows), error=30))[1].draw(count, "1h")
+        smoother = timed(partial(gh.fit_ctcrw, simulated_fixes(rows, states), error=30))[1]
+        draws = smoother.draw(count, "1h")
         fit, seconds = partial(gh.fit_imputations, MODEL.replace(states=states)), []
         work = partial(fit, draws, covariates, progress=False)
         for scheduler in schedulers.values():

@@ -85,7 +85,7 @@ def zarr_lines(quick: bool, folder: Path) -> list[str]:
     written = xr.DataArray(cells, coordinates(shape, 0.05), ("time", "lat", "lon"), name="value")
     written.to_zarr(folder / "cube.zarr", consolidated=False)
     rows = []
-    for animals, method, repeats in ((20, "nearest", 15), (400, "nearest", 3), (20, "linear", 2)):
+    for animals, method, repeats in ((20, "nearest", 15), (400, "nearest", 7), (20, "linear", 2)):
         tracks = simulated_tracks(written, *((2, 200) if quick else (animals, 2500)), spread=0.9)
         tracks["time"] += pd.Timedelta("1min")  # no fix is then equally near two stamps
         for opened, backing in (("lazily", None), ("with dask", {})):

@@ -13,6 +13,7 @@ import numpy as np
 from geohmm.engine import densities, families
 from geohmm.engine.scratch import TILE
 from geohmm.fitting.rows import Rows
+from geohmm.fitting.threads import is_one_of_several
 from geohmm.model.design import Bearings, Design, distinct, first_positions
 from geohmm.model.distribution import Parameters
 from geohmm.model.dwell import dwell_names
@@ -56,10 +57,11 @@ class Interpreted:
 def chunk_ranges(structure: Structure, rows: Rows) -> list[tuple[int, int]]:
     """Ranges of segments with about CHUNK_ROWS rows each, which keeps a pass in the cache.
 
-    A huge table gets larger ones, so that its threads meet less often at Python's lock, unless
-    there are so many coefficients that each chunk should have few of them.
+    A huge table, or a fit that runs beside others, gets larger ones, so that threads meet less
+    often at Python's lock; unless there are so many coefficients that each chunk should have few.
     """
-    size = min(len(rows) // 100, _LARGEST_CHUNK) if len(structure.names) <= _FEW_COEFFICIENTS else 0
+    size = _LARGEST_CHUNK if is_one_of_several() else min(len(rows) // 100, _LARGEST_CHUNK)
+    size = size if len(structure.names) <= _FEW_COEFFICIENTS else 0
     may_start = np.flatnonzero(np.diff(rows.animals, prepend=-1) | (len(structure.chains) == 1))
     count = max(round(len(rows) / max(size, CHUNK_ROWS)), 1)
     shares = rows.bounds[may_start] * count // len(rows)

@@ -97,7 +97,8 @@ def fit_like(
         log_likelihood, not best.faults, best.climbs, best.hits, tuple(notes), smoothing
     )
     # An imputation's fit is decoded at once and let go. A user's reads its rows again, for memory.
-    return Fit(setup, estimates.values, steps, outcome, estimates, rows if like else None)
+    kept = objective.likelihood if like else None
+    return Fit(setup, estimates.values, steps, outcome, estimates, kept)
 
 
 def _check_options(start: object, restarts: object, seed: object) -> None:

@@ -37,11 +37,17 @@ class Outcome:
 
 
 def decode_table(
-    setup: Setup, values: Array, rows: Rows, labels: Any, with_residuals: bool = True
+    setup: Setup, values: Array, rows: Rows | Likelihood, labels: Any, with_residuals: bool = True
 ) -> Decoding:
-    """Decode rows at the user's coefficients. `labels` is the table's index, for messages."""
-    likelihood = Likelihood(setup.structure, rows, setup.space.turning.tolist())
-    check_possible(likelihood, labels)
+    """Decode rows, or those of a fit's likelihood, at the user's coefficients.
+
+    `labels` is the table's index, for messages.
+    """
+    if isinstance(rows, Likelihood):
+        likelihood = rows
+    else:
+        likelihood = Likelihood(setup.structure, rows, setup.space.turning.tolist())
+        check_possible(likelihood, labels)
     engine = setup.space.from_user(values)
     likelihood.widen_dwell(engine)
     return decode(likelihood, engine, values, with_residuals)
@@ -68,9 +74,9 @@ class Fit(Result):
         steps: pd.DataFrame,
         outcome: Outcome,
         estimates: Estimates | Callable[["Fit"], Estimates],
-        rows: Rows | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
-        self._kept_rows = rows
+        self._likelihood = likelihood
         self._setup, self._values, self._outcome = setup, values, outcome
         self._steps, self._estimates_or_maker = _snapshot(steps), estimates
 
@@ -80,14 +86,18 @@ class Fit(Result):
         return source if isinstance(source, Estimates) else source(self)
 
     def _rows(self) -> Rows:
-        if self._kept_rows is not None:
-            return self._kept_rows
+        if self._likelihood is not None:
+            return self._likelihood.rows
         with collected_warnings():  # the fit gave them already
             return self._setup.read(self._steps)
 
     @cached_property
     def _states(self) -> Decoding:
-        return decode_table(self._setup, self._values, self._rows(), self._steps.index, False)
+        return self._decoded_at(self._values)
+
+    def _decoded_at(self, values: Array) -> Decoding:
+        rows = self._likelihood or self._rows()
+        return decode_table(self._setup, values, rows, self._steps.index, False)
 
     @cached_property
     def _data(self) -> tuple[str, int]:

@@ -17,9 +17,14 @@ Result = TypeVar("Result")
 _alone: ContextVar[bool] = ContextVar("geohmm_single_threaded", default=False)
 
 
+def is_one_of_several() -> bool:
+    """Whether this is inside `single_threaded`."""
+    return _alone.get()
+
+
 def thread_count() -> int:
     """The cores that this process may use, or GEOHMM_THREADS."""
-    if _alone.get():
+    if is_one_of_several():
         return 1
     setting = os.environ.get("GEOHMM_THREADS", "")
     if setting and not (setting.isdecimal() and int(setting) > 0):

@@ -14,7 +14,6 @@ from geohmm.fitting.estimates import Estimates
 from geohmm.fitting.estimation import fit_like
 from geohmm.fitting.objective import Objective
 from geohmm.fitting.optimiser import climb
-from geohmm.fitting.result import decode_table
 from geohmm.fitting.rows import Rows
 from geohmm.fitting.setup import Setup
 from geohmm.fitting.starts import Starts
@@ -129,7 +128,7 @@ def _best_fit(plan: Plan, table: pd.DataFrame, number: int) -> tuple[Fit, alignm
     """
     first = plan.fit(table, plan.starts[0], 0, number)
     setup, rows = first._setup, first._rows()
-    reference = decode_table(setup, plan.starts[0], rows, table.index, False)
+    reference = first._decoded_at(plan.starts[0])
     usable: dict[Fit, alignment.Matching] = {}
     scores = []
 
