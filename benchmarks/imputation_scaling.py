@@ -39,7 +39,12 @@ def simulated_fixes(rows: int, states: int) -> pd.DataFrame:
 @contextlib.contextmanager
 def _two_processes() -> Iterator[None]:
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+    keep_memory = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    with (
+        dask.config.set(keep_memory),
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster),
+    ):
         yield
 
 
@@ -63,7 +68,7 @@ def run(quick: bool = False) -> list[str]:
         for scheduler in schedulers.values():
             with scheduler():
                 timed(partial(fit, draws[:8], covariates, restarts=0, progress=False))
-                seconds.append(_seconds(work, 1 if quick else 2))
+                seconds.append(_seconds(work, 1 if quick else 3))
         with dask.config.set(scheduler="synchronous"):
             compiled = sum(own for path, own, _ in profiled(work).values() if "/engine/" in path)
         gains = (f"{seconds[0] / each:.2f} times" for each in seconds[1:])

@@ -2,7 +2,6 @@
 
 import sys
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,12 +80,7 @@ class Scheduler:
 
         It is a task, because scattered data would be lost with the worker that holds it.
         """
-        if self._client is None:
-            return constant(value)
-        with warnings.catch_warnings():
-            # Dask advises sending large data once, as a future, and this is that.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.compute(constant(value))
+        return constant(value) if self._client is None else self._client.compute(constant(value))
 
     def gather(self, tasks: Sequence[Delayed]) -> list[Any]:
         """The results, in order."""
