@@ -141,9 +141,10 @@ def parameter_groups(structure: Structure) -> Iterator[Group]:
         )
 
 
-def predict(estimates: Estimates, groups: Iterator[Group], at: Any) -> pd.DataFrame:
-    """A tidy table: for each quantity in turn, one row for each row of `at`."""
-    frame, given = estimates.setup.covariates(at)
+def predict(
+    estimates: Estimates, groups: Iterator[Group], frame: pd.DataFrame, given: list[str]
+) -> pd.DataFrame:
+    """For each quantity in turn, a row for each row of `frame`, with its `given` columns."""
     predictors, matrices = estimates.predictors(frame), _Matrices(frame)
     labels, blocks = [], []
     for group in groups:

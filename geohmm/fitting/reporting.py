@@ -98,9 +98,10 @@ class Result(ABC):
         return table
 
     def _predict(self, groups: Any, at: Any) -> pd.DataFrame:
+        frame, given = self._setup.covariates(at)
         if at is not None:
-            self._check_range(self._setup.covariates(at)[0])
-        return predictions.predict(self._estimates, groups(self._estimates.setup.structure), at)
+            self._check_range(frame)
+        return predictions.predict(self._estimates, groups(self._setup.structure), frame, given)
 
     @property
     def random_effects(self) -> pd.DataFrame:
