@@ -12,7 +12,7 @@ import pyproj
 
 from geohmm._errors import GeohmmError, Note, counted, joined, listing, warn, whole_number
 from geohmm._types import Floats, Integers, Mask
-from geohmm.covariates import Evaluator, Source, Visit, added_columns, as_sources
+from geohmm.covariates import Evaluator, Source, Time, Visit, added_columns, as_sources
 from geohmm.covariates.evaluation import Covariate, from_function, naming, report
 from geohmm.covariates.source import Places, follows_place
 from geohmm.ctcrw import LandMask
@@ -47,8 +47,8 @@ def available_steps(
     steps
         A table of steps with points, as `prepare` gives.
     covariates
-        A dict from name to source, as for `prepare`. A source that does not depend on the place,
-        such as `Time`, is taken at the step's start.
+        A dict from name to source, as for `prepare`. The clock and the sun (`Time`), and sources
+        that do not depend on the place, are taken at the step's start.
     n
         The available steps for each observed one. `fit` warns if they are too few.
     seed
@@ -75,11 +75,16 @@ def available_steps(
     if whole_number("n", n) > _MOST_AVAILABLE:
         raise GeohmmError(f"n= is at most {_MOST_AVAILABLE:,}, not {n:,}.")
     sources = as_sources(covariates)
-    if not any(follows_place(each) or not isinstance(each, Source) for each in sources.values()):
+    if not any(_is_of_ends(each) or not isinstance(each, Source) for each in sources.values()):
         raise GeohmmError(
             "gh.available_steps needs a covariate that depends on the place, as in {'trees': cube}."
         )
     return _draw(sources, Limits.of(mask, land), int(n), seed, None, steps)
+
+
+def _is_of_ends(source: Covariate) -> bool:
+    """The sun stands all but alike over the ends of a step, so it can only modify the selection."""
+    return follows_place(source) and not isinstance(source, Time)
 
 
 @dataclass(frozen=True)
@@ -178,7 +183,7 @@ class _EndSampler:
 
     def _add_by_row(self, name: str, source: Covariate) -> bool:
         """Evaluate a covariate once for each step, unless it depends on where that ends."""
-        if follows_place(source):
+        if _is_of_ends(source):
             return False
         with naming(name):
             if isinstance(source, Source):

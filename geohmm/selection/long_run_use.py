@@ -196,12 +196,9 @@ def _stopped(source: Covariate, when: pd.Timestamp | None) -> Covariate:
 class _Standstill(Source):
     """A source as it is at one time."""
 
-    def __init__(self, source: Source, when: pd.Timestamp | None) -> None:
+    def __init__(self, source: Source, when: pd.Timestamp) -> None:
         self._source, self._when = source, float(as_nanoseconds([when])[0])
         self.suffixes, self.outside, self.reads = source.suffixes, source.outside, source.reads
-
-    def columns(self, name: str) -> list[str]:
-        return self._source.columns(name)
 
     def bind(self, surface: Surface, cached: bool = False) -> Reader:
         read = self._source.bind(surface, cached)

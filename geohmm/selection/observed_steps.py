@@ -63,6 +63,7 @@ def observed_steps(table: pd.DataFrame) -> ObservedSteps:
             "The column 'step' is not the distance from each point to the next. Pass the whole "
             "table of gh.prepare; to leave steps out, set them to NaN afterwards."
         )
+    follows &= ~_skips_rows(table, order)  # it may lie as far off by chance
     stated = table["heading"].to_numpy(float)[order] if "heading" in table else np.nan
     heading = np.where(follows, measured.heading, stated)
     end = np.where(follows, np.roll([x, y], -1, 1), surface.move(x, y, heading, length * unit)[:2])
@@ -80,9 +81,21 @@ def observed_steps(table: pd.DataFrame) -> ObservedSteps:
     return ObservedSteps(surface, unit, order[moved], *own, end[:, moved], *times)
 
 
+def _skips_rows(table: pd.DataFrame, order: Integers) -> Mask:
+    """The rows of a regular table whose next one is more than an interval later."""
+    seconds = metadata(table).get("interval_seconds")
+    if not seconds or metadata(table).get("irregular") or not _is_timed(table):
+        return np.zeros(len(table), bool)
+    return np.diff(as_nanoseconds(table["time"])[order], append=np.nan) > 1.5 * seconds * SECOND
+
+
+def _is_timed(table: pd.DataFrame) -> bool:
+    return "time" in table and table["time"].dtype.kind == "M"
+
+
 def _times(table: pd.DataFrame, order: Integers, follows: Mask) -> list[Floats | None]:
     """When each step starts and ends, and when its animal's track began."""
-    if "time" not in table or table["time"].dtype.kind != "M":
+    if not _is_timed(table):
         return [None] * 3
     time = as_nanoseconds(table["time"])[order]
     gaps = np.diff(time, append=np.nan)

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from geohmm._errors import GeohmmError, Note, listing, warn
 from geohmm._types import Floats, Integers, Mask
-from geohmm.covariates import Visit, added_columns
+from geohmm.covariates import Time, Visit, added_columns
 from geohmm.engine.jit import kernel
 from geohmm.fitting.data.choices import (
     Habitat,
@@ -71,8 +71,10 @@ def imagined_habitat(
 ) -> tuple[Habitat, dict[str, Design]]:
     """For a model that was never fitted. `frame` has stand-ins that show each covariate's kind."""
     frame = frame.assign(step=1.0, angle=0.0)
+    sun = [name for name, each in scene.surroundings.following.items() if isinstance(each, Time)]
+    ends = [name for name in (*_following(scene), *_OWN) if name not in sun]
     designs: dict[str, Design] = {
-        design_name(each.text): SelectionDesign(each.text, frame, [*_following(scene), *_OWN])
+        design_name(each.text): SelectionDesign(each.text, frame, ends)
         for each in selection_formulas(model)
     }
     plain = {name for each in selection_formulas(model) for name in each.plain_columns}

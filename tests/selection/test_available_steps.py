@@ -131,3 +131,12 @@ def test_coefficients_can_be_tied(plain, steps, available):
         plain.replace(selection="trees", constraints=tie), steps, available=available, restarts=0
     )
     assert gh.selection_strength(fit, {"trees": 1})["estimate"].nunique() == 1
+
+
+def test_a_later_row_that_lies_as_far_off_is_not_taken_for_the_end():
+    time = pd.date_range("2024-05-01", periods=6, freq="h")
+    x, y = 5000 + np.array([[0, 100, 200, 100, 0, -100], [0, 0, 0, 100, 150, 150]])
+    steps = gh.prepare(pd.DataFrame({"time": time, "x": x, "y": y}), screen=False)
+    east = {"east": lambda table: table.geometry.x}
+    available = gh.available_steps(steps.drop(index=2), east, n=5)
+    np.testing.assert_allclose(used(available, "east"), x[[1, 2, 4, 5]])

@@ -173,3 +173,22 @@ def test_long_run_use_is_that_of_the_exact_chain():
         fit, covariates, mask=shapely.box(0, 0, 600, 1200), n_animals=9, n_steps=9
     )
     assert np.isnan(west["only"].values[:, 6:]).all()
+
+
+def test_the_sun_is_that_of_the_start_and_the_same_for_both_ends(deer):
+    sources = {**deer.covariates, "sun": gh.Time("sun_altitude")}
+    steps = gh.prepare(deer.tracks, sources)
+    available = gh.available_steps(steps, sources, n=10)
+    assert "sun" not in available.ends
+    np.testing.assert_allclose(available.values["sun"], steps["sun"][steps["step"] > 0])
+    model = gh.Model(1, deer.model.streams, selection="trees * sun")
+    fit = gh.fit(model, steps, available=available, restarts=0)
+    slopes = fit.coefficients.filter(like="selection", axis=0)["estimate"]
+    assert len(slopes) == 2
+    found = gh.selection_strength(fit, {"trees": 0.8, "sun": 50}, {"trees": 0.2}, log=True)
+    assert found["estimate"].item() == pytest.approx(0.6 * slopes @ [1, 50])
+    values = {"step.mean": [200], "step.sd": [100], "angle.concentration": [1], **slopes}
+    options = {"covariates": sources, "start": (454_000, 5_434_000), "seed": 0}
+    assert gh.simulate(fit, 5, **options)["sun"].notna().all()
+    options |= {"crs": steps.crs, "interval": "2h", "start_time": "2024-06-01"}
+    assert gh.simulate(model, 5, parameters=values, **options)["sun"].notna().all()
