@@ -40,7 +40,8 @@ class Frame:
         self.tracks, self.own = tracks, own
         self._transformer = None
         if own.crs is not None and tracks.crs is not None and _on_earth(own):
-            self._transformer = _transformer(tracks.crs.srs, own.crs.srs)
+            ends = tracks.crs.srs, own.crs.srs
+            self._transformer = None if _are_the_same(*ends) else transformer(*ends)
 
     def into(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Points of the tracks in the source's CRS: NaN where they have no image there."""
@@ -121,7 +122,11 @@ def _base(definition: str) -> pyproj.CRS:
 
 
 @lru_cache(maxsize=64)
-def _transformer(start: str, end: str) -> pyproj.Transformer | None:
-    if pyproj.CRS(start).equals(pyproj.CRS(end), ignore_axis_order=True):
-        return None
+def _are_the_same(one: str, other: str) -> bool:
+    return pyproj.CRS(one).equals(pyproj.CRS(other), ignore_axis_order=True)
+
+
+@lru_cache(maxsize=64)
+def transformer(start: str, end: str) -> pyproj.Transformer:
+    """Between two definitions, with x first. It is kept, because making one takes milliseconds."""
     return pyproj.Transformer.from_crs(start, end, always_xy=True)

@@ -123,7 +123,7 @@ class Source(ABC):
     """Something that gives one or more covariates at any place and time.
 
     It `reads` some columns of the table so far. `understood` says in one line what it took each of
-    its cubes for.
+    its cubes for. `period` is a full turn, if its value goes round as an hour or an aspect does.
     """
 
     suffixes: tuple[str, ...] = ("",)
@@ -131,6 +131,7 @@ class Source(ABC):
     positional = True
     reads: tuple[str, ...] = ()
     understood = ""
+    period: float | None = None
 
     @abstractmethod
     def bind(self, surface: Surface, cached: bool = False) -> Reader:

@@ -18,13 +18,15 @@ from geohmm._errors import GeohmmError, reading, warn
 from geohmm._types import Floats, Mask, Times
 from geohmm.covariates import Raster
 from geohmm.covariates.cubes.axes import Rectilinear
+from geohmm.covariates.cubes.files.formats import format_of
 from geohmm.covariates.cubes.files.opening import open_cube
+from geohmm.covariates.frames import transformer
 from geohmm.covariates.source import Places
-from geohmm.ctcrw.projection import transformer
+from geohmm.covariates.sources.features import read_features
 from geohmm.ctcrw.walk import StateSpace
 from geohmm.tracks import Surface
 
-_RASTER_SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".zarr", ".vrt", ".img", ".asc")
+_FAR_FROM_ORIGIN = 100_000
 _ATTEMPTS = 30
 _ATTEMPTS_PER_WIDENING = 10
 # GEOS builds the index of a prepared polygon on first use, which is not safe in two threads.
@@ -73,15 +75,8 @@ class LandMask:
 def _read(path: Path) -> Any:
     if not path.exists():
         raise GeohmmError(f"There is no land mask at {str(path)!r}. Check the path.")
-    if path.suffix.lower() in _RASTER_SUFFIXES:
-        return open_cube(path)
-    try:
-        return gpd.read_file(path)
-    except (RuntimeError, ValueError) as problem:
-        raise GeohmmError(
-            f"{str(path)!r} could not be read as polygons ({problem}). Open it yourself and pass "
-            "the GeoDataFrame or DataArray."
-        ) from problem
+    is_raster = format_of(str(path)) or path.suffix.lower() == ".vrt"
+    return open_cube(path) if is_raster else read_features(path)
 
 
 class _Polygons:
@@ -115,10 +110,22 @@ class _Polygons:
                     f"The land mask is in {self.crs.name} but the tracks have no CRS. Give theirs "
                     f"with {reading('crs')}."
                 )
-            x, y = transformer(crs, self.crs).transform(x, y)
+            x, y = transformer(crs.srs, self.crs.srs).transform(x, y)
+        elif self.crs is None and crs is not None:
+            self._check_fits(x, y, crs)
         if degrees := (system := self.crs or crs) is not None and system.is_geographic:
             x = (x - self.bounds[0]) % 360 + self.bounds[0]  # a mask may run from 0 to 360
         return x, y, degrees
+
+    def _check_fits(self, x: Floats, y: Floats, crs: pyproj.CRS) -> None:
+        """Polygons in degrees beside tracks in metres, or the reverse, would hold no point."""
+        size = np.abs(self.bounds).reshape(2, 2).max(axis=0)
+        far = crs.is_projected and (np.hypot(x, y) > _FAR_FROM_ORIGIN).all() and np.size(x) > 0
+        if (far and (size <= (360, 90)).all()) or (crs.is_geographic and size[1] > 360):
+            raise GeohmmError(
+                f"The mask has no CRS, and its coordinates are not those of the tracks' "
+                f"({crs.name}). Give it its own, as in gpd.GeoSeries([polygon], crs='EPSG:4326')."
+            )
 
     def crossed(self, x: Floats, y: Floats, crs: pyproj.CRS | None) -> Mask:
         x, y, degrees = self._placed(x, y, crs)

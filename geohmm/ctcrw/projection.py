@@ -1,7 +1,6 @@
 """The plane, in metres, in which one animal is smoothed, and error ellipses on the map."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from geohmm._errors import GeohmmError
 from geohmm._types import Floats
+from geohmm.covariates.frames import transformer
 from geohmm.tracks import Surface, wrap_angle
 
 _TOLERATED_DISTORTION = 0.03
 _CORNERS = 64
-
-
-@lru_cache(maxsize=64)
-def transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
-    """A transformer with x first, kept because making one takes milliseconds."""
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
 def _unit(crs: pyproj.CRS | None) -> float:
@@ -33,7 +27,9 @@ def _globe(crs: Any) -> Surface:
 
 
 def _to_globe(crs: Any, x: Floats, y: Floats) -> Any:
-    return (x, y) if crs.is_geographic else transformer(crs, crs.geodetic_crs).transform(x, y)
+    if crs.is_geographic:
+        return x, y
+    return transformer(crs.srs, crs.geodetic_crs.srs).transform(x, y)
 
 
 def _distortion(crs: Any, x: Floats, y: Floats) -> Floats:
@@ -92,8 +88,8 @@ class LocalProjection:
         if self.centre is None or self.crs is None:
             return x / _unit(self.crs), y / _unit(self.crs)
         x, y, _ = _globe(self.crs).move(*self.centre, np.arctan2(y, x), np.hypot(x, y))
-        if not self.crs.is_geographic:
-            x, y = transformer(self.crs.geodetic_crs, self.crs).transform(x, y)
+        if not self.crs.is_geographic and (base := self.crs.geodetic_crs) is not None:
+            x, y = transformer(base.srs, self.crs.srs).transform(x, y)
         return x, y
 
     def compass_axes(self, x: Floats, y: Floats) -> Floats:

@@ -16,7 +16,6 @@ from geohmm._errors import (
     worded,
 )
 from geohmm._types import Floats, Integers
-from geohmm.covariates import Time
 from geohmm.fitting.likelihood.log_likelihood import Likelihood
 from geohmm.fitting.results.annotation import decode_table
 from geohmm.fitting.search.roles import is_news, order_notes
@@ -111,10 +110,7 @@ def _rows(
             table = plain(bare.table)
             if not number:
                 steps = with_points(bare)
-                sources = outset.sources.items()
-                hours = [n for n, s in sources if isinstance(s, Time) and "hour" in s.kind]
-                periods = column_periods(model, steps) | dict.fromkeys(hours, 24.0)
-                tally = Tally(model, steps, periods)
+                tally = Tally(model, steps, column_periods(model, steps, outset.sources))
             for name in (name for name in read_columns(model) if name not in moving):
                 if not table[name].equals(outset.reference[name][: len(table)]):
                     raise GeohmmError(

@@ -176,3 +176,14 @@ def test_polygons_and_rasters_agree(tmp_path):
 def test_mistakes_are_named(smoother, options, message):
     with pytest.raises(gh.GeohmmError, match=message):
         smoother.draw(**{"n": 2, "interval": "1h"} | options)
+
+
+@pytest.mark.parametrize(
+    ("box", "point", "crs"),
+    [((2, 45, 4, 46), (5e5, 5.05e6), 32631), ((4e5, 5e6, 6e5, 5.1e6), (3, 45.5), 4326)],
+)
+def test_a_bare_mask_in_other_coordinates_than_the_tracks_is_refused(box, point, crs):
+    with pytest.raises(gh.GeohmmError, match="The mask has no CRS"):
+        LandMask(shapely.box(*box)).contains(*point, crs)
+    own = gpd.GeoSeries([shapely.box(*box)], crs=32631 if crs == 4326 else 4326)
+    assert LandMask(own).contains([point[0]] * 2, point[1], crs).all()

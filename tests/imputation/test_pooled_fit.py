@@ -203,3 +203,14 @@ def test_too_few_left_to_pool(switching):
     table = switching()
     with pytest.raises(gh.GeohmmError, match=r"Too few imputations.*negative"):
         gh.fit_imputations(STEPS, [table, table.assign(step=-1.0)])
+
+
+def test_directions_and_hours_are_averaged_on_their_circle(draws):
+    axes = {"y": [4.9e6, 5.1e6], "x": np.arange(4e5, 6e5, 10)}
+    stripes = np.tile([350.0, 10.0], (2, 10_000))
+    aspect = xr.DataArray(stripes, axes, name="aspect", attrs={"units": "degrees"})
+    covariates = {"aspect": aspect.rio.write_crs(32631), "hour": gh.Time("solar_hour")}
+    table = gh.fit_imputations(STEPS, draws[:3], covariates, restarts=0).annotate()
+    off_north = abs((table["aspect"] + 180) % 360 - 180)
+    assert off_north.max() < 10.001 and off_north.min() < 5
+    assert_allclose(table["hour"], gh.prepare(draws[0], covariates)["hour"], atol=1e-3)

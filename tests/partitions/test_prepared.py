@@ -111,3 +111,14 @@ def test_refusals(change, covariates, message):
         pytest.raises(gh.GeohmmError, match=message),
     ):
         gh.prepare(partitioned(change(fixes())), covariates)
+
+
+def test_a_sensor_that_only_one_partition_has():
+    table = as_points(fixes())
+    own = pd.DataFrame(table.loc[table["id"] == "di", ["id", "time"]]).assign(heat=1.0)
+    lazy, heat = dask_geopandas.from_geopandas(table, npartitions=3), gh.Sensor(own, "heat")
+    found, expected = (gh.prepare(each, {"heat": heat}) for each in (lazy, table))
+    assert found.npartitions > 1
+    np.testing.assert_array_equal(found["heat"].compute(), expected["heat"])
+    with pytest.raises(gh.GeohmmError, match="None of its ids"):
+        gh.prepare(lazy, {"heat": gh.Sensor(own.assign(id="nobody"), "heat")})

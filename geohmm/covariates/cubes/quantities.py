@@ -1,4 +1,4 @@
-"""Units of length and speed, in the spellings that files use."""
+"""Units of length, speed and temperature, in the spellings that files use."""
 
 import re
 
@@ -13,6 +13,7 @@ _LENGTHS = {
 }
 _DURATIONS = {r"s|secs?|seconds?": 1, r"h|hrs?|hours?": 3600, r"d|days?": 86400}
 _SPEEDS = {r"kn|kts?|knots?": 1852 / 3600, r"mph": 0.44704, r"kph|kmh": 1 / 3.6}
+_TEMPERATURES = {r"k|kelvins?|deg\w*[ _]?k(elvin)?": 0.0, r"(°|deg\w*[ _]?)?c(elsius)?": 273.15}
 _NUMBER = r"(\d+\.?\d*(?:e[-+]?\d+)?)?[\s*]*"
 
 
@@ -41,6 +42,19 @@ def metres_per_second(units: object) -> float | None:
         return _size(text, _SPEEDS)
     length, time = metres(parts[1]), _size(parts[2], _DURATIONS)
     return length / time if length and time else None
+
+
+def are_different(one: object, other: object) -> bool:
+    """Whether two units are both known, and are not two spellings of the same.
+
+    >>> are_different("K", "degC"), are_different("m/s", "m s-1"), are_different("psu", "1e-3")
+    (True, False, False)
+    """
+    first, second = (
+        (metres(units), metres_per_second(units), _size(str(units).strip().lower(), _TEMPERATURES))
+        for units in (one, other)
+    )
+    return first != second and (None, None, None) not in (first, second)
 
 
 def _size(name: str, sizes: dict[str, float] | dict[str, int]) -> float | None:

@@ -55,6 +55,7 @@ class Time(Source):
     def __init__(self, kind: str, *, timezone: str | None = None) -> None:
         self.kind, self.timezone = choice("kind", kind, _UNITS), timezone
         self.positional = kind in ("solar_hour", "sun_altitude")
+        self.period = 24.0 if kind in ("hour", "solar_hour") else None
         try:
             pd.Timestamp(0, tz=timezone)
         except (zoneinfo.ZoneInfoNotFoundError, KeyError, TypeError, ValueError):

@@ -96,14 +96,20 @@ class Direction(Source):
             else:
                 toward = values + (180 if self.convention == "compass_from" else 0)
                 turned = earth.heading(np.radians(90 - toward), places.x, places.y)
-                reading.notes += self._doubts()
+                reading.notes += self._doubts(values)
             reading.direction = turned
             return reading
 
         return read
 
-    def _doubts(self) -> list[str]:
-        """A remark where the cube's own name says the opposite of the convention."""
+    def _doubts(self, degrees: Floats) -> list[str]:
+        """A remark where the values, or the cube's own name, speak against the convention."""
+        seen = np.unique(degrees[~np.isnan(degrees)])
+        if len(seen) >= 20 and np.abs(seen).max() <= _MOST_RADIANS and np.ptp(seen) > 1:
+            return [
+                f"Its directions look like radians, but convention={self.convention!r} took them "
+                "for degrees. If they are radians from north, convert them with np.degrees."
+            ]
         opposite = "_from_direction" if self.convention == "compass" else "_to_direction"
         if isinstance(self.source, Raster) and opposite in description(self.source.cube.array):
             return [f"Its name ends in {opposite!r}: convention={self.convention!r} reverses it."]
@@ -134,7 +140,7 @@ class Flow(Source):
     variable, level, crs, stamp, period, climatology, accumulated, classes, scale, valid_range
         What it holds, as for `Raster`.
     mask, keep, bits, share, radius, window, lag, how, coverage
-        What is made of its cells, as for `Raster`.
+        What is made of its cells, as for `Raster`. A `radius` or `window` gives the mean vector.
 
     Examples
     --------
@@ -166,6 +172,11 @@ class Flow(Source):
         self.u = as_raster(u, options | named[0])
         self.v = as_raster(u if v is None else v, options | named[1])
         self.outside = "missing" if self.u.outside == self.v.outside == "missing" else "error"
+        for how in {part.rules.derivation.how for part in (self.u, self.v)} - {"mean"}:
+            raise GeohmmError(
+                f"The {how} of each component is not that of the flow. Take their mean, or give "
+                "gh.Raster a cube of the speed."
+            )
         if self.u.cube.crs != self.v.cube.crs:
             raise GeohmmError("The flow's components have different CRSs. Give both the same one.")
         self.components = _stated_components(self.u.cube.array)

@@ -10,7 +10,7 @@ import pandas as pd
 import shapely
 
 from geohmm._errors import GeohmmError, unknown
-from geohmm._types import Floats, Integers
+from geohmm._types import DAY, Floats, Integers
 from geohmm.covariates.cubes.files.opening import existing
 from geohmm.covariates.frames import Frame, extent
 from geohmm.covariates.source import (
@@ -28,6 +28,9 @@ from geohmm.tracks import Surface, as_fixes, coordinates
 from geohmm.tracks.geometry.surface import as_crs
 
 Locator = Callable[[Places, Reading], tuple[Floats, Floats]]
+_FIXED_PLACES = (
+    "If its points are fixed places, leave their times out, as in gh.Center(places.geometry)."
+)
 
 
 class Center(Source):
@@ -68,7 +71,7 @@ class Center(Source):
         layer: str | int | None = None,
     ) -> None:
         self.outside = outside_rule(outside)
-        target = _read(target, layer)
+        target = read_features(target, layer)
         self.geometry, self.records = None, None
         if _is_track(target):
             target = as_fixes(target)
@@ -122,18 +125,30 @@ class Center(Source):
         x, y = frame.back(self.x, self.y)
 
         def locate(places: Places, reading: Reading) -> tuple[Floats, Floats]:
-            before, after, share = records.bracket(records.keys(places.ids, places.when()))
+            keys = records.keys(places.ids, places.when())
+            before, after, share = records.bracket(keys)
+            reading.notes += _long_gaps(np.where(np.isnan(share), 0, records.nearest(keys)), places)
             reading.outside = np.isnan(share)
             if reading.outside.any():
                 reading.problems.append(
                     f"Found {fixes(reading.outside)} at times that the centre's track does not "
                     f"cover. It runs from {time_span(records.time)}; the fixes span "
-                    f"{time_span(places.when())} UTC. If its points are fixed places, leave their "
-                    "times out, as in gh.Center(places.geometry)."
+                    f"{time_span(places.when())} UTC. {_FIXED_PLACES}"
                 )
             return part_way(frame.tracks, x, y, before, after, share)
 
         return locate
+
+
+def _long_gaps(away: Floats, places: Places) -> list[str]:
+    """A remark on the fixes that are over a day, and over a step, `away` from the centre's own."""
+    far = away > np.maximum(DAY, 0 if places.end is None else places.end - places.when())
+    if not far.any():
+        return []
+    return [
+        f"It has times, so it was taken for a moving track. For {fixes(far)} its position is a "
+        f"guess, up to {away.max() / DAY:.3g} days from any that it has. {_FIXED_PLACES}"
+    ]
 
 
 def part_way(
@@ -183,7 +198,7 @@ class Vector(Source):
         layer: str | int | None = None,
     ) -> None:
         self.outside, self.default = outside_rule(outside), default
-        table = _read(polygons, layer)
+        table = read_features(polygons, layer)
         if not isinstance(table, gpd.GeoDataFrame):
             raise GeohmmError(f"gh.Vector takes a GeoDataFrame, not a {type(table).__name__}.")
         if column not in table.columns:
@@ -242,7 +257,8 @@ def _attribute(column: pd.Series, default: Any) -> Any:
     return pd.Categorical([*column, default], categories=levels)
 
 
-def _read(source: Any, layer: str | int | None) -> Any:
+def read_features(source: Any, layer: str | int | None = None) -> Any:
+    """The table in a file. Anything but a path is returned as it is."""
     if not isinstance(source, str | os.PathLike):
         return source
     path = existing(source)

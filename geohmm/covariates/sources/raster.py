@@ -170,7 +170,8 @@ class Raster(Source):
         )
         self.classes = self.cube.classes if share is None else None
         self.units = self._units(steps)
-        check_derivation(self.cube, steps, directions=self._full_turn() is not None)
+        self.period = self._full_turn()
+        check_derivation(self.cube, steps, directions=self.period is not None)
         notes = [self.cube.totals.warning()] if self.cube.totals and not steps.differenced else []
         notes += uneven_window(self.cube, steps)
         if self.classes is not None and (linear or time == "linear"):
@@ -179,7 +180,7 @@ class Raster(Source):
             )
             linear, time = False, None if time == "linear" else time
         self.cube = replace(self.cube, notes=(*self.cube.notes, *notes))
-        self.rules = Rules(linear, time, search, self._full_turn(), steps)
+        self.rules = Rules(linear, time, search, self.period, steps)
         self.reads = tuple(level.column for level in self.cube.levels)
         _LOG.info("%r", self)
 

@@ -1,5 +1,7 @@
 """Timed records of one or more animals, and finding those around a given time."""
 
+from collections.abc import Iterable
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from geohmm._errors import GeohmmError, listing
+from geohmm._errors import GeohmmError, listing, warn
 from geohmm._types import Floats, Integers
 from geohmm.covariates.source import to_microsecond
+from geohmm.partitions import tally
 
 Keys = NDArray[np.complexfloating[Any, Any]]
 
@@ -37,11 +40,8 @@ class Records:
             return 1j * time
         codes, names = _factorize(ids)
         known = self.animals.get_indexer(pd.Index(names))
-        if len(known) and (known < 0).all():
-            raise GeohmmError(
-                f"None of its ids ({listing(self.animals)}) is one of the tracks' "
-                f"({listing(names)}). Make them match, or drop its id column to serve all animals."
-            )
+        for note in tally(partial(_refuse_strangers, self.animals), int((known >= 0).sum()), names):
+            warn(note)
         return np.asarray(known[codes] + 1j * time)
 
     def first_from(self, keys: Keys) -> Integers:
@@ -63,10 +63,25 @@ class Records:
         since, until = np.where(usable, since, np.nan), np.where(usable, until, np.nan)
         return before, after, since / np.maximum(since + until, 1)
 
-    def usual_spacing(self) -> float | None:
-        """The median time between an animal's records."""
+    def nearest(self, keys: Keys) -> Floats:
+        """How far off the animal's nearest record is: infinite if it has none."""
+        return np.minimum(*self.around(keys)[2:])
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The times between an animal's records, or a zero if there are none."""
         gaps = to_microsecond(np.diff(self.time))[np.diff(self.animal) == 0]
-        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else None
+        return gaps[gaps > 0] if (gaps > 0).any() else np.zeros(1)
+
+
+def _refuse_strangers(own: Iterable[str], matched: int, names: list[str]) -> list[str]:
+    """For the whole study, since one partition may hold only animals without records."""
+    if names and not matched:
+        raise GeohmmError(
+            f"None of its ids ({listing(own)}) is one of the tracks' ({listing(names)}). Make them "
+            "match, or drop its id column to serve all animals."
+        )
+    return []
 
 
 def _factorize(ids: Any) -> tuple[Integers, list[str]]:

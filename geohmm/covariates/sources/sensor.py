@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geohmm._errors import GeohmmError, counted, listing, unknown
-from geohmm._types import Floats
+from geohmm._types import DAY, Floats
 from geohmm.covariates.cubes.files.opening import existing
 from geohmm.covariates.source import (
     Places,
@@ -86,9 +86,10 @@ class Sensor(Source):
         rows = _rows(table, column, Choices(id=id, time=time, timezone=timezone), self._notes)
         self.records = Records(rows.get("id"), as_nanoseconds(rows["time"]))
         self.values = self._values(rows["value"].iloc[self.records.order], column)
-        self.tolerance = self.records.usual_spacing() or 0.0
+        self.tolerance = float(np.median(self.records.gaps))
         if tolerance is not None:
             self.tolerance = duration(tolerance, "tolerance")
+        self._longest_gap = max(self.records.gaps.max(), DAY)
         repeated = int(rows.duplicated(["time", *({"id"} & set(rows))]).sum())
         if repeated:
             fate = "all were counted" if how in _SUMMARIES else "one of each was used"
@@ -114,9 +115,16 @@ class Sensor(Source):
     def _read(self, places: Places) -> Reading:
         keys = self.records.keys(places.ids, places.when())
         values = self._match(keys) if self.how in _MATCHES else self._summarise(keys, places)
-        if self.default is not None:
-            values[pd.isna(values)] = self.default
         reading = Reading({"": values}, notes=list(self._notes))
+        if self.default is not None:
+            lacking = pd.isna(values)
+            values[lacking] = self.default
+            idle = lacking & (self.records.nearest(keys) > self._longest_gap)
+            if idle.any():
+                reading.notes.append(
+                    f"The default went to {fixes(idle)} of animals without records, or long before "
+                    "or after theirs. If no sensor was running, those values are unknown."
+                )
         reading.outside = np.asarray(pd.isna(values))
         if reading.outside.any():
             within = (

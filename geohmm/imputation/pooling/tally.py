@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from geohmm._errors import listing, warn
 from geohmm._metadata import metadata
 from geohmm._types import Floats, Integers
+from geohmm.covariates import Source
 from geohmm.ctcrw.projection import LocalProjection
 from geohmm.fitting.data.covariate_table import angle_columns, covariate_columns
 from geohmm.fitting.results.annotation import with_columns
@@ -58,12 +59,15 @@ def table_arrays(
     return arrays, labels
 
 
-def column_periods(model: Model, table: pd.DataFrame) -> dict[str, float]:
-    """The columns that are angles, each with the length of a full turn."""
+def column_periods(
+    model: Model, table: pd.DataFrame, sources: Mapping[str, Any]
+) -> dict[str, float]:
+    """The columns whose mean is taken on a circle, each with the length of a full turn."""
     units = metadata(table).get("units", {})
     names = [name for name, each in model.streams.items() if each.support == "circle"]
     names += [name for name, unit in units.items() if unit == "rad"]
-    return dict.fromkeys([*names, *angle_columns(model), "angle", "heading"], 2 * np.pi)
+    angles = dict.fromkeys([*names, *angle_columns(model), "angle", "heading"], 2 * np.pi)
+    return angles | {n: s.period for n, s in sources.items() if isinstance(s, Source) and s.period}
 
 
 class _Mean:

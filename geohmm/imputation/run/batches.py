@@ -8,9 +8,7 @@ from typing import Any
 import pandas as pd
 
 from geohmm._errors import GeohmmError
-from geohmm.covariates import Time
 from geohmm.ctcrw.draws import animal_columns
-from geohmm.imputation.pooling.tally import column_periods
 from geohmm.imputation.run import warm_starts
 from geohmm.imputation.run.collecting import other_rows
 from geohmm.imputation.run.inputs import Prepared, Recipe, row_digest
@@ -109,9 +107,3 @@ class Batches:
                 if warm_starts.problem_with(model, table) is None:
                     seen, tables = seen | own, [*tables, table]
         return tables
-
-    def periods(self, table: pd.DataFrame) -> dict[str, float]:
-        """The columns whose mean is taken on a circle, with its length."""
-        sources = self.recipe.covariates.items()
-        hours = [name for name, each in sources if isinstance(each, Time) and "hour" in each.kind]
-        return column_periods(self.recipe.model, table) | dict.fromkeys(hours, 24.0)

@@ -18,7 +18,7 @@ from geohmm.fitting.estimation import check_search_options
 from geohmm.fitting.results.door import estimates_of, parts_of
 from geohmm.fitting.results.result import Result
 from geohmm.imputation.pooling.pooled import PooledFit
-from geohmm.imputation.pooling.tally import summarised
+from geohmm.imputation.pooling.tally import column_periods, summarised
 from geohmm.imputation.run import warm_starts
 from geohmm.imputation.run.batches import Batches
 from geohmm.imputation.run.checkpoint import Checkpoint
@@ -144,7 +144,8 @@ class Run:
                 warm = warm_starts.find(source.scheduler, setup, leading, start, restarts, seed)
                 if kept:
                     kept.begin(warm)
-            collector = Collector(setup, first, source.table(first), source.periods(leading[first]))
+            periods = column_periods(model, leading[first], recipe.covariates)
+            collector = Collector(setup, first, source.table(first), periods)
             plan = Refitting(setup, warm.starts, restarts, int(seed))
             _fit_all(source, plan, kept, collector, bar.update)
         drawn = draws is not None

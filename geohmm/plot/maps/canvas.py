@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from geohmm._errors import GeohmmError, counted, warn
 from geohmm._types import Floats
-from geohmm.covariates.frames import WGS84
+from geohmm.covariates.frames import WGS84, transformer
 from geohmm.plot.panels import GivenAxes, Panels, discarding, new_figure
 from geohmm.tracks import Surface
 
@@ -25,11 +24,6 @@ def on_earth(crs: pyproj.CRS | None) -> bool:
     return crs is not None and crs.geodetic_crs is not None
 
 
-@lru_cache(maxsize=16)
-def _transformer(source: str, target: str) -> pyproj.Transformer:
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
-
-
 def transform(x: Floats, y: Floats, source: Any, target: Any) -> tuple[Floats, Floats]:
     """Points in another CRS, NaN where they have no place in it."""
     if not on_earth(source) or not on_earth(target) or source.srs == target.srs:
@@ -39,7 +33,7 @@ def transform(x: Floats, y: Floats, source: Any, target: Any) -> tuple[Floats, F
         return transform(*transform(x, y, source, WGS84), WGS84, target)
     # Lists, because pyproj takes an array of one element for a scalar.
     across, up = (np.ravel(v) if np.size(v) > 1 else np.ravel(v).tolist() for v in (x, y))
-    moved: Floats = np.array(_transformer(source.srs, target.srs).transform(across, up))
+    moved: Floats = np.array(transformer(source.srs, target.srs).transform(across, up))
     moved[:, ~np.isfinite(moved).all(axis=0)] = np.nan
     return moved[0].reshape(np.shape(x)), moved[1].reshape(np.shape(x))
 

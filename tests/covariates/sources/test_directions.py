@@ -162,3 +162,16 @@ def test_tailwind_and_crosswind(grid, heading_toward):
         steps = gh.prepare(heading_toward(azimuth), {"w": wind})
         found = steps[["w_tailwind", "w_crosswind"]]
         assert_allclose(found, [expected, expected, [0, 0]], atol=1e-4)
+
+
+@pytest.mark.parametrize("how", ["max", "min", "sum"])
+def test_only_the_mean_of_its_components_is_a_flow(cube, how):
+    with pytest.raises(gh.GeohmmError, match=f"The {how} of each component"):
+        gh.Flow(cube, cube, window="1D", how=how)
+
+
+@pytest.mark.parametrize("turn", [2 * np.pi, 360])
+def test_radians_given_as_degrees_are_doubted(walk, said, turn):
+    track = walk().assign(wind=np.linspace(0, turn, 30))
+    _, words = said(gh.prepare, track, {"w": gh.Direction("wind", convention="compass")})
+    assert ("look like radians" in words) == (turn < 360)

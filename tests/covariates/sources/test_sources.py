@@ -195,3 +195,19 @@ def test_the_clock_needs_times_and_the_sun_a_crs(points):
         gh.Time("solarhour")
     with pytest.raises(gh.GeohmmError, match="time zone"):
         gh.Time("hour", timezone="Mars/Olympus")
+
+
+@pytest.mark.parametrize(("spacing", "doubted"), [("12h", False), ("9D", True)])
+def test_dated_places_do_not_pass_for_a_track_in_silence(walk, points, said, spacing, doubted):
+    times = pd.date_range("2019-12-27", "2020-01-20", freq=spacing)
+    kills = points(np.linspace(-23, -21, len(times)), 46, times)
+    _, words = said(gh.prepare, walk(), {"kill": gh.Center(kills)})
+    assert ("taken for a moving track" in words) == doubted
+
+
+def test_a_default_where_no_sensor_ran_is_announced(walk, said):
+    dives = pd.DataFrame(walk()[["id", "time"]])[5:20:3].assign(seconds=60)
+    total = {"under": gh.Sensor(dives, "seconds", how="sum", default=0)}
+    assert "default" not in said(gh.prepare, walk(), total)[1]
+    _, words = said(gh.prepare, pd.concat([walk(), walk(1, animal="b")]), total)
+    assert "The default went to 30 of 60 fixes" in words

@@ -21,6 +21,7 @@ from geohmm.covariates.cubes.files.geotiffs import chosen_bands
 from geohmm.covariates.cubes.grid_mappings import find_crs
 from geohmm.covariates.cubes.lazy_blocks import Block, Stored, lazy_data
 from geohmm.covariates.cubes.packing import PACKING_ATTRIBUTES, as_stored
+from geohmm.covariates.cubes.quantities import are_different
 
 # An image has no variables, so it becomes this one of a Dataset.
 _BAND = "band_data"
@@ -106,7 +107,7 @@ def open_series(paths: Sequence[str], variable: Hashable, given: Dates | None) -
         sizes = [min(depth, len(own) - at) for own in stamps for at in range(0, len(own), depth)]
         encoding["preferred_chunks"][dim] = tuple(sizes)
         checked = None if clock is None else name
-        read = partial(_read, files, key, dims, ordered, stamps, checked, grid)
+        read = partial(_read, files, key, dims, ordered, stamps, checked, grid, attrs.get("units"))
         data = lazy_data((sum(sizes), *shape), np.float64, read)
         whole[key] = xr.Variable(dims, data, attrs, encoding)
     return whole[_BAND].rename(variable) if _BAND in layouts else whole
@@ -261,6 +262,7 @@ def _read(
     stamps: list[Stored],
     clock: Hashable,
     grid: tuple[Any, dict[Any, Any]],
+    units: str | None,
     block: Block,
 ) -> Stored:
     firsts = np.cumsum([0, *map(len, stamps)])
@@ -277,6 +279,11 @@ def _read(
                     "the other files. Join the files with xarray.open_mfdataset."
                 )
             array = dataset[key]
+            if are_different(units, array.attrs.get("units")):
+                raise GeohmmError(
+                    f"{paths[owner]} is in {array.attrs['units']!r}, but {files.paths[0]} in "
+                    f"{units!r}. Convert the files to one unit."
+                )
             own = slice(within[0], within[-1] + 1, block[0].step)
             window = dict(zip(dims, (own, *block[1:]), strict=True))
             cells = array.variable.isel(window, missing_dims="ignore").compute()

@@ -2,7 +2,9 @@
 
 import glob
 import os
+import re
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -85,12 +87,14 @@ def _inside(folder: str) -> list[str]:
 def _dates(keys: list[Any]) -> Dates:
     texts = [str(key) for key in keys]
     are_years = all(text.isdigit() and len(text) == 4 for text in texts)
-    try:
-        return Dates(as_datetimes(as_nanoseconds(texts)), "1 year" if are_years else None)
-    except ValueError:
-        raise GeohmmError(
-            f"A dict of files goes from date to path, but its keys are {listing(keys, 3)}."
-        ) from None
+    # pandas would read 01/02/2020 as January, and 13/02/2020 beside it as February.
+    if not any(re.match(r"\d\d?[-/. ]\d", text) for text in texts):
+        with suppress(ValueError):
+            return Dates(as_datetimes(as_nanoseconds(texts)), "1 year" if are_years else None)
+    raise GeohmmError(
+        f"A dict of files goes from date to path, but its keys are {listing(keys, 3)}. Write each "
+        "with its year first, as in '2020-01-31'."
+    )
 
 
 def _located(path: str | os.PathLike[str]) -> str:

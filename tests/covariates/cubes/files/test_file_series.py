@@ -171,3 +171,17 @@ def test_grib_accumulations_by_run_and_step(taken, tmp_path):
     assert taken(by_run["tp"], "2020-01-01 09:10") == 10
     assert_array_equal(taken(tmp_path, *times, "2020-01-01 09:10", variable="tp"), [2, 5, 10])
     assert sorted(os.listdir(tmp_path)) == ["a.grib", "b.grib"]  # and no index
+
+
+def test_files_in_another_unit_are_refused_but_not_another_spelling(layers, taken, tmp_path):
+    for day, units in enumerate(["degC", "degrees_Celsius", "K"], 1):
+        layers([f"2020-01-0{day}"], units=units).to_netcdf(tmp_path / f"{day}.nc")
+    assert taken(tmp_path, "2020-01-02 06:00") == [0]
+    with pytest.raises(gh.GeohmmError, match=r"3\.nc is in 'K', but"):
+        taken(tmp_path, "2020-01-03 06:00")
+
+
+def test_a_dict_of_files_needs_the_year_first(geotiff, tmp_path):
+    path = geotiff(tmp_path / "a.tif", np.zeros((2, 2)))
+    with pytest.raises(gh.GeohmmError, match="year first"):
+        gh.Raster({"01/02/2020": path, "13/02/2020": path})
