@@ -66,6 +66,18 @@ def speeds(smoother):
     return gh.prepare(smoother.draw(1, "2h")[0], interval="2h")["step"].dropna() / 7200
 
 
+def assert_its_draws_pool(smoother):
+    model = gh.Model(["local", "transit"], {"step": gh.Gamma(), "angle": gh.WrappedCauchy()})
+    pooled = gh.fit_imputations(model, smoother.draw(8, "6h"))
+    assert pooled.converged and not pooled.failures
+    means = pooled.parameters().query("stream == 'step' and parameter == 'mean'")
+    assert means["upper"].iloc[0] < means["lower"].iloc[1] < 3 * 6 * 3600
+    assert pooled.activity_budget()["estimate"].between(0.05, 0.95).all()
+    table, track = pooled.annotate(), smoother.predict("6h")
+    assert table.crs == track.crs and pooled.ellipses().is_valid.all()
+    assert 0.8 < np.median(table["sd_x"] / track["sd_x"]) < 1.2
+
+
 def test_raw_bearded_seals(shared):
     raw = pd.read_csv(shared / "data" / "bearded_seals_argos.csv.gz")
     axes = ("error_semimajor_axis", "error_semiminor_axis", "error_ellipse_orientation")
@@ -79,6 +91,7 @@ def test_raw_bearded_seals(shared):
     assert smoother.parameters["speed"].between(0.2, 1).all()
     assert smoother.parameters["time_scale"].between(1, 24).all()
     assert speeds(smoother).quantile(0.999) < 3
+    assert_its_draws_pool(smoother)
 
 
 def test_raw_fur_seal_pup(shared):
@@ -87,3 +100,4 @@ def test_raw_fur_seal_pup(shared):
     assert smoother.fixes.crs.is_geographic
     assert 0.3 < speeds(smoother).median() < 1
     assert speeds(smoother).quantile(0.999) < 3
+    assert_its_draws_pool(smoother)

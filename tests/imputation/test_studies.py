@@ -1,8 +1,7 @@
-"""The peer's pooling, the paper's three studies, and raw Argos files with no cleaning."""
+"""The peer's pooling, and the paper's three studies."""
 
 import json
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -52,24 +51,3 @@ def test_the_grey_seal_has_the_papers_optimum_and_a_higher_one(shared):
         for each in (named, free)
     ]
     assert_allclose(*merged, atol=0.02)
-
-
-AXES = ("error_semimajor_axis", "error_semiminor_axis", "error_ellipse_orientation")
-RAW = {
-    "bearded_seals_argos.csv.gz": [gh.ErrorEllipse(*AXES), gh.ArgosClass("quality")],
-    "fur_seal_pup_argos.csv": gh.ArgosClass("loc_class"),
-}
-
-
-@pytest.mark.parametrize("file", RAW)
-def test_raw_argos_files(shared, file):
-    smoother = gh.fit_ctcrw(gh.read_tracks(shared / "data" / file), error=RAW[file])
-    model = gh.Model(["local", "transit"], {"step": gh.Gamma(), "angle": gh.WrappedCauchy()})
-    pooled = gh.fit_imputations(model, smoother.draw(8, "6h"))
-    assert pooled.converged and not pooled.failures
-    means = pooled.parameters().query("stream == 'step' and parameter == 'mean'")
-    assert means["upper"].iloc[0] < means["lower"].iloc[1] < 3 * 6 * 3600
-    assert pooled.activity_budget()["estimate"].between(0.05, 0.95).all()
-    table, track = pooled.annotate(), smoother.predict("6h")
-    assert table.crs == track.crs and pooled.ellipses().is_valid.all()
-    assert 0.8 < np.median(table["sd_x"] / track["sd_x"]) < 1.2

@@ -1,6 +1,7 @@
 """The same result on every scheduler, in bounded memory, with each chunk read once a batch."""
 
 import os
+import shutil
 import threading
 import weakref
 from collections import Counter
@@ -12,8 +13,10 @@ import pytest
 import rioxarray  # noqa: F401
 import xarray as xr
 from distributed import Client, LocalCluster, get_worker
+from numba.core.caching import _CacheLocator
 
 import geohmm as gh
+from geohmm.engine import kalman
 from geohmm.imputation.run import multiple, scheduling
 
 MODEL = gh.Model(["slow", "fast"], {"step": gh.Gamma(mean="depth"), "angle": gh.VonMises()})
@@ -122,6 +125,10 @@ def test_processes_with_a_cold_cache_and_a_worker_that_dies(
 ):
     folder, died, cache = tmp_path / "run", tmp_path / "died", tmp_path / "numba"
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache))
+    # Both workers begin by drawing tracks, and race to compile and store those kernels.
+    engine = cache / _CacheLocator.get_suitable_cache_subpath(kalman.__file__)
+    others = shutil.ignore_patterns("kalman.*", "*.pyc")
+    shutil.copytree(kalman.filter_track.stats.cache_path, engine, ignore=others)
 
     def dying(block):
         if len(list(folder.glob("imputation-*"))) >= 4 and not died.exists():
@@ -132,5 +139,5 @@ def test_processes_with_a_cold_cache_and_a_worker_that_dies(
     cube = {"depth": depths(dying)}
     with LocalCluster(n_workers=2, processes=True, **LOCAL) as cluster, Client(cluster):
         pooled = gh.fit_imputations(MODEL, draws, cube, checkpoint=folder, batch_size=2)
-    assert died.exists() and any(cache.rglob("*.nbi"))
+    assert died.exists() and any(engine.glob("kalman.*.nbi"))
     identical(pooled, threaded)
