@@ -65,7 +65,7 @@ class Records:
 
     def nearest(self, keys: Keys) -> Floats:
         """How far off the animal's nearest record is: infinite if it has none."""
-        return np.minimum(*self.around(keys)[2:])
+        return np.asarray(np.minimum(*self.around(keys)[2:]))
 
     @cached_property
     def gaps(self) -> Floats:
