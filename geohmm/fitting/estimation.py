@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geohmm._errors import GeohmmError, Note, collected_warnings, counted, listing, unknown, warn
+from geohmm._errors import (
+    GeohmmError,
+    Note,
+    collected_warnings,
+    counted,
+    listing,
+    unknown,
+    warn,
+    worded,
+)
 from geohmm._progress import progress_bar
 from geohmm._types import Floats
 from geohmm.fitting.coefficients.estimates import Estimates
@@ -224,6 +233,14 @@ def _caveats(objective: Objective, estimates: Estimates, curvature: Curvature) -
             f"{routine if all(names.values()) else 'On a boundary or not identified, '}so without "
             f"a standard error: {listing(names, 40)}. The other standard errors hold."
         )
+        keys = space.structure.spellings.exact
+        if not curvature.active and any(
+            keys[name].kind == "transition" and keys[name].term != "Intercept" for name in names
+        ):
+            text += (
+                " Predictions that rest on these have no interval. Where a covariate separates the "
+                f"states, use fewer terms{worded(', or a prior_sd', '', ', or a prior_sd')}."
+            )
         unusual = {} if all(names.values()) else {"unusual": True}
         notes += reversal_notes(estimates, names)
         notes.append(Note(text, "no_standard_error", coefficients=list(names), **unusual))

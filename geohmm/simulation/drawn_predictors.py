@@ -124,7 +124,7 @@ class Predictors:
             raise GeohmmError(f"The groups of {name} must be known before the simulation starts.")
         codes, labels = pd.factorize(self._frame[group])
         columns = self.structure.penalties[key]
-        found = effect.levels.map(str).get_indexer(labels.map(str))
+        found = effect.positions(labels)
         effects = self._values[:, columns[found]]
         # Coefficients that are all zero were given by their sd alone.
         new = (found < 0) | (new_animals and group == "id") | ~self._values[:, columns].any()

@@ -57,6 +57,7 @@ class Uncertainty:
 
 def uncertainty_of_fit(
     estimates: Estimates,
+    drawn_at: Floats,
     rows: Rows,
     probabilities: Floats,
     groups: Groups,
@@ -66,15 +67,15 @@ def uncertainty_of_fit(
     """From state sequences drawn given the data, and the delta method for the coefficients.
 
     Drawing the coefficients too would be wrong for a rare transition, whose logit has a huge
-    standard error and next to no effect. A partition is told the `n_rows` of its study, and draws
-    its states with a `seed` of its own.
+    standard error and next to no effect. The states are `drawn_at` the result of `least_steep`. A
+    partition is told the `n_rows` of its study, and draws its states with a `seed` of its own.
     """
     setup, rng, n_rows = estimates.setup, np.random.default_rng(seed), n_rows or len(rows)
-    likelihood, engine = scores.likelihood_at(setup, estimates.values, rows)
+    likelihood = scores.likelihood_at(setup, estimates.values, rows)[0]
     expected = groups.expected(probabilities)
     count = int(np.clip(_DRAWN_ROWS // n_rows, _FEWEST_DRAWS, _MOST_DRAWS))
     drawn = np.array(
-        [groups.shares(p) for p in scores.drawn_states(likelihood, engine, rng, count)]
+        [groups.shares(p) for p in scores.drawn_states(likelihood, drawn_at, rng, count)]
     )
 
     most = int(np.clip(_PASSED_ROWS // n_rows, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS))

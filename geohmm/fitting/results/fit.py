@@ -26,6 +26,7 @@ from geohmm.fitting.results.budgets import Groups
 from geohmm.fitting.results.fingerprints import Fingerprint
 from geohmm.fitting.results.optima import checked_position, optima_table
 from geohmm.fitting.results.result import Parts, Result
+from geohmm.fitting.results.separation import least_steep
 from geohmm.partitions import is_partitioned
 
 # The arrays of a fit's `Estimates`, in their order there.
@@ -110,7 +111,7 @@ class Fit(Result):
 
     @cached_property
     def _states(self) -> Decoding:
-        return self._decoded_at(self._values)
+        return vars(self).get("_with_residuals") or self._decoded_at(self._values)
 
     def _decoded_at(self, values: Floats) -> Decoding:
         rows = self._likelihood or self._rows()
@@ -147,7 +148,7 @@ class Fit(Result):
 
     @property
     def n_starts_at_best(self) -> int:
-        """How many of the starts reached the best value, within 0.01."""
+        """How many of the starts reached the best value, within 0.05."""
         return self._outcome.n_starts_at_best
 
     climbs = property(lambda self: self.n_starts, doc="Another name for `n_starts`.")
@@ -323,8 +324,12 @@ class Fit(Result):
         return self._uncertainty_anew(self._animals)
 
     def _uncertainty_anew(self, groups: Groups) -> intervals.Uncertainty:
-        chances = self._states.probabilities
-        return intervals.uncertainty_of_fit(self._estimates, self._rows(), chances, groups)
+        chances, rows = self._states.probabilities, self._rows()
+        return intervals.uncertainty_of_fit(self._estimates, self._drawn_at, rows, chances, groups)
+
+    @cached_property
+    def _drawn_at(self) -> Floats:
+        return least_steep(self._estimates, lambda: self._objective().likelihood)
 
     @property
     def memberships(self) -> pd.DataFrame:

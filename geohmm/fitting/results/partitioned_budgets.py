@@ -71,9 +71,10 @@ class SummedGroups(Groups):
             total[..., places, :] += np.nan_to_num(own) * sizes[:, None]
         return total / self._totals
 
-    def uncertainty(self, estimates: Estimates, n_rows: int) -> Uncertainty:
+    def uncertainty(self, estimates: Estimates, drawn_at: Floats, n_rows: int) -> Uncertainty:
         """As `uncertainty_of_fit`. A partition draws its states with random numbers of its own."""
-        found = self.parts.gather(_uncertainty, estimates, n_rows, each=range(len(self.parts)))
+        numbers = range(len(self.parts))
+        found = self.parts.gather(_uncertainty, estimates, drawn_at, n_rows, each=numbers)
         states, coefficients = (
             Spread(self.mean([each.deviations for each in own]), own[0].freedom)
             for own in zip(*((each.states, each.coefficients) for each in found), strict=True)
@@ -104,9 +105,12 @@ def _shares(part: Counted, values: Floats) -> tuple[pd.DataFrame, Floats, Floats
 
 
 @in_task
-def _uncertainty(part: Counted, number: int, estimates: Estimates, n_rows: int) -> Uncertainty:
+def _uncertainty(
+    part: Counted, number: int, estimates: Estimates, drawn_at: Floats, n_rows: int
+) -> Uncertainty:
     chances, rows = part.probabilities(estimates.values), part.portion.rows
-    return intervals.uncertainty_of_fit(estimates, rows, chances, part.groups(), n_rows, number)
+    groups = part.groups()
+    return intervals.uncertainty_of_fit(estimates, drawn_at, rows, chances, groups, n_rows, number)
 
 
 @in_task

@@ -179,7 +179,7 @@ class PartitionedFit(Fit):
         if isinstance(self._source, Stored):
             return self._source.uncertainty
         assert isinstance(groups, SummedGroups)
-        return groups.uncertainty(self._estimates, self._outline.n_rows)
+        return groups.uncertainty(self._estimates, self._drawn_at, self._outline.n_rows)
 
     def _across_animals(self, groups: Groups) -> tuple[Floats, list[Spread]]:
         groups = groups if isinstance(groups, SummedGroups) else self._summed(None, None)

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from geohmm._errors import Note, listing, warn
 from geohmm._types import Floats, Integers
 from geohmm.fitting.coefficients.estimates import Estimates
+from geohmm.fitting.results.delta_method import delta_method, log_odds
 from geohmm.model.compiled.chains import Chain
 from geohmm.model.compiled.linear_predictors import LinearValues, Matrices, Multinomial, Predictor
 from geohmm.model.compiled.structure import Structure
@@ -22,12 +25,16 @@ _STEP = 1e-5
 
 @dataclass(frozen=True)
 class Group:
-    """Quantities that one function gives, a column each, from the predictors named in `inputs`."""
+    """Quantities that one function gives, a column each, from the predictors named in `inputs`.
+
+    One that `is_linear` is its one predictor on the scale of the `link`.
+    """
 
     labels: list[dict[str, Any]]
     inputs: list[Key]
     link: Link
     function: Callable[[LinearValues, int], Floats]
+    is_linear: bool = False
 
 
 def _labels(key: Key) -> dict[str, Any]:
@@ -46,7 +53,8 @@ def _single(predictor: Predictor, label: Callable[[Key], dict[str, Any]] = _labe
     def function(linear: LinearValues, size: int) -> Floats:
         return np.broadcast_to(predictor.link.inverse(linear[predictor.key]), size)[:, None]
 
-    return Group([label(predictor.key)], [predictor.key], predictor.link, function)
+    link = predictor.link
+    return Group([label(predictor.key)], [predictor.key], link, function, link.name != "angle")
 
 
 def _joint(keys: list[Key]) -> Group:
@@ -74,8 +82,18 @@ def transition_groups(structure: Structure) -> Iterator[Group]:
 def stationary_groups(structure: Structure) -> Iterator[Group]:
     """The stationary distribution of each chain."""
     for chain in structure.chains:
-        labels = [{"name": state, **_mixture(chain), "state": state} for state in structure.states]
+        labels = _state_labels(structure, chain)
         yield Group(labels, chain.long_run, LINKS["logit"], chain.stationary)
+
+
+def mean_stay_groups(structure: Structure) -> Iterator[Group]:
+    """The mean stay in each state of each chain."""
+    for chain in structure.chains:
+        yield Group(_state_labels(structure, chain), chain.long_run, LINKS["log"], chain.mean_stays)
+
+
+def _state_labels(structure: Structure, chain: Chain) -> list[dict[str, Any]]:
+    return [{"name": state, **_mixture(chain), "state": state} for state in structure.states]
 
 
 def parameter_groups(structure: Structure) -> Iterator[Group]:
@@ -129,6 +147,18 @@ def labelled(
     return table.set_index("name")
 
 
+def check_groups(structure: Structure, given: pd.DataFrame) -> None:
+    """Warn of groups in ``at=`` that have no random effect, as a misspelt name has none."""
+    effects = {each.term.columns[0]: each for each in structure.random_effects.values()}
+    for name in (name for name in effects if name in given):
+        if len(unseen := given[name][effects[name].positions(given[name]) < 0].unique()):
+            text = (
+                f"The fit never saw {listing(unseen)} in {name!r}, so this is the population "
+                f"level. It knows {listing(effects[name].levels)}."
+            )
+            warn(Note(text, "unseen_group", covariate=name))
+
+
 def without_errors(estimates: Estimates) -> dict[str, bool]:
     """The free coefficients without a standard error: is each of an initial distribution?"""
     keys, table = estimates.setup.structure.spellings.exact, estimates.table()
@@ -136,64 +166,49 @@ def without_errors(estimates: Estimates) -> dict[str, bool]:
 
 
 def _with_intervals(
-    estimates: Estimates, group: Group, predictors: LinearValues, matrices: Matrices
+    estimates: Estimates, group: Group, linear: LinearValues, matrices: Matrices
 ) -> Floats:
     """Estimates, standard errors and both limits, by quantity and row."""
-    size, link = len(matrices.frame), group.link
-    natural = group.function(predictors, size).T
-    gradients, columns = _gradients(estimates.setup.structure, group, predictors, matrices)
-    se, quantile = (
-        each.reshape(natural.shape)
-        for each in estimates.errors(gradients.reshape(natural.size, len(columns)), columns)
-    )
-    centre = _interval_scale(link, natural)
-    if link.name == "angle":
-        half = np.minimum(quantile * se, np.pi)
-        return np.array([natural, se, natural - half, natural + half])
-    limits = [np.where(se == 0, natural, link.inverse(centre + s * quantile * se)) for s in (-1, 1)]
-    slope = {"logit": natural * (1 - natural), "atanh": 1 - natural**2, "identity": np.ones(1)}.get(
-        link.name, natural - link.low
-    )
-    return np.array([natural, se * slope, *limits])
+    size = len(matrices.frame)
+    predictors = [estimates.setup.structure.predictors[key] for key in group.inputs]
+    natural, centre = group.function(linear, size).T, _on_scale(group, linear, size)
+    gradients = partial(_gradients, group, predictors, matrices)
+    return delta_method(estimates, predictors, linear, group.link, natural, centre, gradients)
 
 
-def _interval_scale(link: Link, natural: Floats) -> Floats:
-    return natural if link.name == "angle" else link.apply(natural)
-
-
-def _on_scale(group: Group, predictors: LinearValues, size: int) -> Floats:
-    """The quantities on the scale of their intervals, without the loss of 1 - p near 1."""
-    natural = group.function(predictors, size).T
+def _on_scale(group: Group, linear: LinearValues, size: int) -> Floats:
+    """The quantities on the scale of their intervals."""
+    if group.is_linear:
+        return np.broadcast_to(linear[group.inputs[0]], (1, size))
+    natural = group.function(linear, size).T
     if group.link.name != "logit":
-        return _interval_scale(group.link, natural)
-    if len(natural) == 1:
-        return np.broadcast_to(predictors[group.inputs[0]], natural.shape)
-    others = (1 - np.eye(len(natural))) @ natural
-    return np.log(natural / np.where(np.abs(natural.sum(axis=0) - 1) < 1e-14, others, 1 - natural))
+        return natural if group.link.name == "angle" else group.link.apply(natural)
+    # A stream's joint probabilities leave out their reference.
+    rest = 1 - natural.sum(axis=0)
+    return log_odds(np.vstack([natural, np.where(rest > 1e-14, rest, 0.0)]))[:-1]
 
 
 def _gradients(
-    structure: Structure, group: Group, predictors: LinearValues, matrices: Matrices
+    group: Group, predictors: list[Predictor], matrices: Matrices, linear: LinearValues
 ) -> tuple[Floats, Integers]:
     """By quantity, row and coefficient; and which coefficients those are."""
     size = len(matrices.frame)
     blocks = [np.zeros((len(group.labels), size, 0))]
     columns: list[int] = []
-    for predictor in (structure.predictors[name] for name in group.inputs):
+    for predictor in predictors:
         if predictor.design is None:
             continue
-        matrix, value = matrices[predictor.design], predictors[predictor.key]
+        matrix, value = matrices[predictor.design], linear[predictor.key]
         step = _STEP * (np.abs(value) + 1) if group.link.name in ("identity", "angle") else _STEP
         block: Floats = np.zeros(())
         directions: tuple[Any, ...] = (1, 1j) if np.iscomplexobj(matrix) else (1,)
         for direction in directions:
             up, down = (
-                _on_scale(group, {**predictors, predictor.key: value + h * direction}, size)
+                _on_scale(group, {**linear, predictor.key: value + h * direction}, size)
                 for h in (step, -step)
             )
             change = wrap(up - down) if group.link.name == "angle" else up - down
-            slope = np.nan_to_num(change / (2 * step), posinf=0.0, neginf=0.0)
-            block = block + slope[:, :, None] * (matrix / direction).real
+            block = block + (change / (2 * step))[:, :, None] * (matrix / direction).real
         blocks.append(block)
         columns += range(predictor.span.start, predictor.span.stop)
     return np.concatenate(blocks, axis=2), np.array(columns, np.intp)

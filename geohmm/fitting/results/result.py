@@ -20,7 +20,7 @@ from geohmm.fitting.results.budget_tables import Budgeted
 from geohmm.fitting.results.budgets import By, Groups, binned, group_keys
 from geohmm.fitting.results.cycles import long_run
 from geohmm.fitting.results.cycles.clocks import Cycles, find_cycles
-from geohmm.fitting.results.stays import mean_stay_groups, span_groups, span_hours
+from geohmm.fitting.results.stays import span_groups, span_hours
 from geohmm.fitting.results.summary import Summary, summarise
 from geohmm.fitting.results.wald import wald_tests
 from geohmm.model import Model
@@ -228,7 +228,7 @@ class Result(Budgeted):
         DataFrame
             Like that of `parameters`, by state: in hours in continuous time, otherwise in steps.
         """
-        return self._predict(mean_stay_groups, at)
+        return self._predict(predictions.mean_stay_groups, at)
 
     def stationary(self, at: Any = None, periodic: bool | None = None) -> pd.DataFrame:
         """The long-run share of each state, with the covariates at `at`; see `parameters`.
@@ -268,6 +268,7 @@ class Result(Budgeted):
         frame, given = self._setup.covariates(at)
         if at is not None:
             check_range(frame, self._described)
+            predictions.check_groups(self._setup.structure, frame[given])
         return frame, given
 
     def _predict(

@@ -1,4 +1,4 @@
-"""What rates mean in hours: mean stays, probabilities over a span, and rows too long for them."""
+"""What rates mean in hours: probabilities over a span, and rows too long for them."""
 
 import math
 from collections.abc import Iterator
@@ -53,14 +53,6 @@ def span_groups(hours: float, structure: Structure) -> Iterator[Group]:
         for k, keys in enumerate(chain_keys(structure.model, chain.mixture)[:-1]):
             labels = list(map(move_labels, keys))
             yield Group(labels, chain.moves, LINKS["logit"], partial(row, chain, k))
-
-
-def mean_stay_groups(structure: Structure) -> Iterator[Group]:
-    """The mean stay in each state of each chain."""
-    for chain in structure.chains:
-        mixture = {} if chain.mixture is None else {"mixture": chain.mixture + 1}
-        labels = [{"name": state, **mixture, "state": state} for state in structure.states]
-        yield Group(labels, chain.long_run, LINKS["log"], chain.mean_stays)
 
 
 def long_rows_notes(likelihood: Likelihood, estimates: Estimates) -> list[Note]:

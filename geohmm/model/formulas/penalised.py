@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geohmm._errors import GeohmmError
-from geohmm._types import Floats
+from geohmm._types import Floats, Integers
 from geohmm.model.formulas.formula import PenalisedTerm
 from geohmm.model.formulas.splines import roughness, spline_basis
 from geohmm.model.values import as_numbers
@@ -43,9 +43,17 @@ class RandomEffect:
     def _slope(self, frame: pd.DataFrame) -> Floats:
         return term_numbers(self.term, frame) if len(self.term.columns) > 1 else np.ones(len(frame))
 
+    def positions(self, groups: "pd.Series[Any] | pd.Index") -> Integers:
+        """Those of groups among the `levels`, or -1. The id 7 may come back from a file as text."""
+        codes, labels = pd.factorize(groups)
+        found = self.levels.get_indexer(labels)
+        if (found < 0).any():
+            found = np.where(found < 0, self.levels.map(str).get_indexer(labels.map(str)), found)
+        return np.append(found, -1)[codes]
+
     def matrix(self, frame: pd.DataFrame) -> Floats:
         """The columns on these rows."""
-        groups = self.levels.get_indexer(frame[self.term.columns[0]])
+        groups = self.positions(frame[self.term.columns[0]])
         matrix, rows = np.zeros((len(frame), len(self.levels))), np.flatnonzero(groups >= 0)
         matrix[rows, groups[rows]] = self._slope(frame)[rows]
         return matrix

@@ -99,3 +99,15 @@ def test_a_term_of_several_columns_in_several_parameters():
     assert gh.fit(oracle.walk(), table, restarts=0).wald_tests().empty
     with pytest.raises(gh.GeohmmError, match="by="):
         result.wald_tests("state")
+
+
+def test_an_animal_keeps_its_effect_when_its_id_comes_as_text(result):
+    assert result.score(herd().astype({"id": str})).sum() == pytest.approx(result.log_likelihood)
+    own, text, none = (result.parameters(at)["estimate"] for at in ({"id": 3}, {"id": "3"}, None))
+    assert own.iloc[0] == text.iloc[0] != none.iloc[0]
+
+
+def test_a_prediction_for_an_unknown_animal_says_so(result):
+    with pytest.warns(gh.GeohmmWarning, match="never saw 33 in 'id'"):
+        unknown = result.parameters({"id": 33})
+    assert unknown["estimate"].equals(result.parameters()["estimate"])

@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from geohmm._types import Floats
+from geohmm._types import Floats, Integers
 from geohmm.fitting.coefficients.estimates import Estimates
 from geohmm.fitting.results.cycles.clocks import Clock, chain_inputs
 from geohmm.fitting.results.cycles.cycle_runs import Runs, runs_for
+from geohmm.fitting.results.delta_method import delta_method, log_odds
 from geohmm.fitting.results.predictions import labelled, stationary_groups
 from geohmm.model.compiled.chains import Chain
 from geohmm.model.compiled.dwell import extra_steps
 from geohmm.model.compiled.linear_predictors import LinearValues, Matrices
 from geohmm.model.keys import Key
+from geohmm.model.links import LINKS
 
 _STEP = 1e-6
 
@@ -25,24 +27,31 @@ def with_intervals(
     keys: Iterable[Key],
     frame: pd.DataFrame,
     function: Callable[[LinearValues], Floats],
+    are_shares: bool = True,
 ) -> Floats:
-    """Probabilities that depend on these predictors along many rows, then their se and limits."""
+    """Probabilities that depend on these predictors along many rows, then their se and limits.
+
+    They sum to one along their last axis if they `are_shares`.
+    """
     predictors, matrices = [estimates.setup.structure.predictors[k] for k in keys], Matrices(frame)
     linear = {each.key: each.at(estimates.values[each.span], matrices) for each in predictors}
-    centre, slopes, columns = function(linear), [], []
-    for each in predictors:
-        for k, column in enumerate(matrices[each.design].T if each.design else ()):
-            if size := np.abs(column).max():
-                moved = function({**linear, each.key: linear[each.key] + _STEP / size * column})
-                slopes.append((moved - centre).ravel() * size / _STEP)
-                columns.append(each.first + k)
-    gradients = np.reshape(slopes, (len(columns), centre.size)).T
-    errors = estimates.errors(gradients, np.array(columns, np.intp))
-    se, quantile = (each.reshape(centre.shape) for each in errors)
+
+    def logits(chances: Floats) -> Floats:
+        return log_odds(chances.T).T if are_shares else special.logit(chances)
+
+    def gradients(at: LinearValues) -> tuple[Floats, Integers]:
+        here, slopes, columns = centre if at is linear else logits(function(at)), [], []
+        for each in predictors:
+            for k, column in enumerate(matrices[each.design].T if each.design else ()):
+                if size := np.abs(column).max():
+                    moved = function({**at, each.key: at[each.key] + _STEP / size * column})
+                    slopes.append((logits(moved) - here).ravel() * size / _STEP)
+                    columns.append(each.first + k)
+        return np.reshape(slopes, (len(columns), here.size)).T, np.array(columns, np.intp)
+
     with np.errstate(all="ignore"):
-        half = np.where(se == 0, 0.0, quantile * se / (centre * (1 - centre)))
-        limits = [special.expit(special.logit(centre) + sign * half) for sign in (-1, 1)]
-    return np.array([centre, se, *limits])
+        centre, link = logits(natural := function(linear)), LINKS["logit"]
+        return delta_method(estimates, predictors, linear, link, natural, centre, gradients)
 
 
 def periodic_shares(
@@ -71,7 +80,7 @@ def stay_lengths(
     structure, chain = estimates.setup.structure, estimates.setup.structure.chains[0]
     (runs,) = runs_for(structure, estimates.values, clocks, frame, given, longest)
     stays = partial(_stay_lengths, runs, chain, longest)
-    found = with_intervals(estimates, chain_inputs(chain), runs.frame, stays)
+    found = with_intervals(estimates, chain_inputs(chain), runs.frame, stays, are_shares=False)
     (chances, _, lower, upper), leaving = found[:, :, :-1], found[0, :, -1:]
     columns = {
         "state": np.repeat(structure.states, longest),
