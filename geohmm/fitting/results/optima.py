@@ -22,10 +22,11 @@ def optima_table(fits: Sequence["Fit"], copies: int = 1) -> pd.DataFrame:
     """A row for each fit. Their table may be several `copies` of a track, one after another."""
     kept, rows = fits[0], []
     centres, observed = Centres(kept._setup), kept._coverage.observed
+    weights = kept._weights()[observed]
     states, first = kept.model.states, kept._setup.structure.streams[0].name
     for fit in fits:
         path, means = fit._states.path[observed], centres(fit._values)
-        shares = np.bincount(path, minlength=len(states)) / len(path)
+        shares = np.bincount(path, weights, len(states)) / weights.sum()
         notes = [note for note in fit.notes if isinstance(note, Note)]
         suspect = [note.fields["state"] for note in notes if note.code == "artefact_state"]
         difference = (fit.log_likelihood - kept.log_likelihood) / copies

@@ -1,7 +1,6 @@
 """`methods`: a paragraph for a paper, written from a result."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import fields
 
 import geohmm
 from geohmm._errors import GeohmmError, counted
@@ -14,6 +13,7 @@ from geohmm.fitting.results.result import Result
 from geohmm.fitting.results.summary import Summary, as_paragraphs, duration
 from geohmm.io.narrative.references import Citations
 from geohmm.model import Model
+from geohmm.model.compiled.structure import Structure
 from geohmm.model.distributions.stream import Stream
 from geohmm.model.nesting import groups_of
 
@@ -25,11 +25,6 @@ _DISTRIBUTIONS = {
     "Categorical": "categorical", "RandomWalk": "normal random-walk",
 }  # fmt: skip
 _STREAMS = {"step": "step lengths", "angle": "turning angles"}
-# Any other setting of a model is quoted as it stands, so that none goes unmentioned.
-_DESCRIBED = (
-    "states", "streams", "transitions", "initial", "constraints", "known_states", "prior_sd",
-    "mixtures", "dwell", "time", "selection", "coarse", "ordered", "dwell_mean",
-)  # fmt: skip
 
 
 def methods(result: Result) -> Summary:
@@ -94,7 +89,7 @@ def _model(result: Result, cite: Citations) -> Iterator[str]:
     streams = [_stream(each) for each in structure.streams]
     independent = ", independently given the state" if len(streams) > 1 else ""
     yield f"In each state, {_joined(streams)}{independent}."
-    yield from (text for each in structure.streams for text in _formulas(each, model))
+    yield from (text for each in structure.streams for text in _formulas(each, structure))
     if len(model.states) > 1:
         yield from _chain(result, cite)
     if (habitat := setup_of(result).habitat) and habitat.available and model.selection:
@@ -115,10 +110,6 @@ def _model(result: Result, cite: Citations) -> Iterator[str]:
         yield f"States were taken as known where {model.known_states} gave them."
     if model.prior_sd:
         yield f"Coefficients had zero-mean normal priors, with standard deviation {model.prior_sd}."
-    others = {f.name: getattr(model, f.name) for f in fields(model) if f.name not in _DESCRIBED}
-    others = {name: value for name, value in others.items() if value != getattr(Model, name, None)}
-    if others:
-        yield f"The model also had {_joined([f'{k} = {v!r}' for k, v in others.items()])}."
 
 
 def _stream(stream: Stream) -> str:
@@ -129,11 +120,13 @@ def _stream(stream: Stream) -> str:
     return f"{text} {name} distribution" + (f" with a point mass at {masses}" if masses else "")
 
 
-def _formulas(stream: Stream, model: Model) -> Iterator[str]:
-    subject = _STREAMS.get(stream.name, stream.name)
+def _formulas(stream: Stream, structure: Structure) -> Iterator[str]:
+    subject, model = _STREAMS.get(stream.name, stream.name), structure.model
     for parameter, link in stream.links.items():
         by_formula: dict[str, list[str]] = {}
         for state in model.states:
+            if stream.key(parameter, state) in structure.fixed:  # the constraint is quoted instead
+                continue
             toward = stream.toward(state) if link.name == "angle" else ()
             formula = stream.formula(parameter, state)
             if toward:

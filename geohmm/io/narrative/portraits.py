@@ -97,9 +97,12 @@ def _mean_stays(result: Result, interval: float | None) -> dict[str, str]:
     else:
         table = result.dwell_times(_LONGEST_STAY)
         leaving = table[table["steps"] == 1].set_index("state")["geometric"]
+    structure = setup_of(result).structure
+    inputs = {c for key in structure.chains[0].long_run for c in structure.predictors[key].columns}
+    held = inputs - {clock.name for clock in cycles_of(result).clocks}
     return {
         str(state): f"; a stay lasts {span(interval / p) if interval else f'{rounded(1 / p)} rows'}"
-        " on average"
+        f" on average{' at typical covariates' if held else ''}"
         for state, p in leaving.items()
         if p * len(result.steps) > 1
     }

@@ -9,8 +9,9 @@ from scipy import special
 
 from geohmm._errors import counted
 from geohmm._metadata import removed_rows
-from geohmm._types import Floats
+from geohmm._types import Floats, Integers
 from geohmm.fitting.data.rows import interval_of
+from geohmm.fitting.results.autocorrelation import autocorrelations
 from geohmm.fitting.results.coverage import removal_counts
 from geohmm.fitting.results.door import coverage_of, data_notes_of, rows_of, setup_of
 from geohmm.fitting.results.optima import verdict
@@ -19,7 +20,7 @@ from geohmm.fitting.results.summary import duration
 
 # With thousands of rows any test rejects, so a departure must be large as well as sure.
 _MOST_SET_ASIDE, _LARGEST_GAP, _LARGEST_CORRELATION = 0.1, 0.03, 0.1
-_SURE_GAP, _SURE_CORRELATION = 1.63, 3.5  # times the root of the number of rows; about 1%
+_SURE_GAP, _SURE_CORRELATION = 1.63, 3.5  # times the root of the number of values; about 1%
 _LAGS = 30
 
 
@@ -39,10 +40,7 @@ def verdicts(result: Result) -> Iterator[Verdict]:
     yield Verdict("Rival optima", rivals.fields["passed"], rivals)
     rows = result.annotate()
     for stream in setup_of(result).structure.streams:
-        is_continuous = stream.support not in ("count", "binary", "category")
-        for name in dict.fromkeys([stream.name, *stream.columns]):
-            if f"residual_{name}" in rows:
-                yield _residuals(result, name, rows[f"residual_{name}"], is_continuous)
+        yield _residuals(result, stream.name, rows[f"residual_{stream.name}"], not stream.discrete)
 
 
 def _fixes(result: Result) -> Verdict:
@@ -83,14 +81,12 @@ def _residuals(
     fits = not is_continuous or gap < max(_LARGEST_GAP, _SURE_GAP / root)
     text = f"The distribution {'fits' if fits else 'does not fit'}: it is off by {gap:.1%} of the "
     text = text + ("rows at most." if fits else "rows. Try another, or one more state.")
-    correlations = _autocorrelations(result, z)
-    lag = int(np.abs(correlations).argmax()) + 1
-    largest, apart = (
-        correlations[lag - 1],
-        duration(lag * interval) if interval else counted(lag, "row"),
-    )
-    is_free = abs(largest) < max(_LARGEST_CORRELATION, _SURE_CORRELATION / root)
-    found = f"The largest autocorrelation is {largest:.2f}, at a lag of {apart}"
+    correlations, pairs = _autocorrelations(result, z)
+    limits = np.maximum(_LARGEST_CORRELATION, _SURE_CORRELATION / np.sqrt(np.maximum(pairs, 1)))
+    lag = int((np.abs(correlations) / limits).argmax()) + 1
+    apart = duration(lag * interval) if interval else counted(lag, "row")
+    is_free = abs(correlations[lag - 1]) < limits[lag - 1]
+    found = f"The clearest autocorrelation is {correlations[lag - 1]:.2f}, at a lag of {apart}"
     found += "." if is_free else (
         ": the model misses a pattern in time, such as a cycle or differences between animals, "
         "and its intervals may be too narrow."
@@ -101,11 +97,10 @@ def _residuals(
     return Verdict(check, bool(fits and is_free), " ".join(texts))
 
 
-def _autocorrelations(result: Result, z: Floats) -> Floats:
-    """Within segments, at the lags from 1."""
+def _autocorrelations(result: Result, z: Floats) -> tuple[Floats, Integers]:
+    """Within segments, at the lags from 1; and their numbers of pairs."""
     rows = rows_of(result)
     z = z if rows.order is None else z[rows.order]
     segments = np.repeat(np.arange(len(rows.animals)), np.diff(rows.bounds))
-    z = np.nan_to_num(z - np.nanmean(z))
-    sums = [z[:-k] @ (z[k:] * (segments[k:] == segments[:-k])) for k in range(1, _LAGS + 1)]
-    return np.asarray(np.divide(sums, z @ z or 1.0), float)
+    correlations, pairs = autocorrelations(z - np.nanmean(z), segments, _LAGS)
+    return np.nan_to_num(correlations), pairs

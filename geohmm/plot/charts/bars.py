@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from geohmm._errors import GeohmmError
 from geohmm._types import Floats
 from geohmm.fitting.results.summary import number
+from geohmm.model.distributions.distribution import DISCRETE
 from geohmm.model.links import wrap
 from geohmm.plot.panels import PALE, angle_ticks, letters
 
@@ -37,7 +38,7 @@ class Bars:
     @property
     def discrete(self) -> bool:
         """Whether the heights are probabilities of whole numbers."""
-        return self.support in ("count", "binary", "category")
+        return self.support in DISCRETE
 
     def draw(self, ax: Axes) -> None:
         """The bars, with the scale and the label of their heights."""
@@ -92,7 +93,7 @@ def percent(share: float) -> str:
 
 
 def _edges(x: Floats, support: str, bins: Bins, log: bool) -> Floats:
-    if support in ("count", "binary", "category"):
+    if support in DISCRETE:
         low, high = span(x, support)
         width = np.ceil((high - low + 1) / (_MOST_BARS if support == "count" else np.inf)) or 1
         return np.arange(low, high + width + 0.5, width) - 0.5

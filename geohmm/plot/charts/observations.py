@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from geohmm._errors import GeohmmError
 from geohmm._types import Floats
 from geohmm.fitting.results.annotation import input_name
+from geohmm.fitting.results.autocorrelation import autocorrelations
 from geohmm.fitting.results.door import setup_of
 from geohmm.fitting.results.summary import duration
 from geohmm.model.links import wrap
@@ -34,7 +35,6 @@ from geohmm.plot.plotted_rows import Animals, Names, Plotted, PlottedRows, choos
 from geohmm.simulation.layout import Moment
 
 _Z_95 = 1.959963984540054
-_FEWEST_PAIRS = 3
 _MOST_LABELS = 60
 
 
@@ -236,22 +236,16 @@ def autocorrelation_table(
 
 def correlations(rows: PlottedRows, column: str, lags: int | None) -> pd.DataFrame:
     """One column's part of the `autocorrelation_table`."""
-    x, runs = rows.numbers(column), rows.runs
+    x = rows.numbers(column)
     seen = ~np.isnan(x)
     if rows.is_angle(column):
         x = np.sin(x - np.angle(np.exp(1j * x[seen]).sum()))
     else:
         x = x - (x[seen].mean() if seen.any() else 0.0)
-    found = []
-    for lag in range(1, _lags(rows, lags) + 1):
-        paired = seen[lag:] & seen[:-lag] & (runs[lag:] == runs[:-lag])
-        early, late = x[:-lag][paired], x[lag:][paired]
-        spread = np.sqrt(np.square(early).sum() * np.square(late).sum())
-        known = spread > 0 and len(early) >= _FEWEST_PAIRS
-        correlation = (early * late).sum() / spread if known else np.nan
-        limit = _Z_95 / np.sqrt(len(early)) if known else np.nan
-        found.append((column, lag, correlation, len(early), limit))
-    return pd.DataFrame(found, columns=["column", "lag", "correlation", "pairs", "limit"])
+    found, pairs = autocorrelations(x, rows.runs, _lags(rows, lags))
+    limit = _Z_95 / np.sqrt(np.where(np.isnan(found), np.nan, pairs))
+    columns = {"lag": np.arange(len(found)) + 1, "correlation": found, "pairs": pairs}
+    return pd.DataFrame({"column": column, **columns, "limit": limit})
 
 
 def draw_correlations(ax: Axes, rows: PlottedRows, table: pd.DataFrame) -> None:

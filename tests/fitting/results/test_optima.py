@@ -86,3 +86,10 @@ def test_the_plot_shows_the_table(result):
     np.testing.assert_allclose(likelihood.collections[0].get_offsets()[:, 0], table["difference"])
     widths = [bar.get_width() for bar in budget.containers[0]]
     np.testing.assert_allclose(widths, table["share[state1]"])
+
+
+def test_in_continuous_time_the_shares_are_of_the_hours():
+    table = pd.DataFrame({"x": np.random.default_rng(0).normal(np.repeat([0, 9] * 5, 10))})
+    table["duration"] = np.where(table["x"] < 4.5, 3.0, 1.0)
+    fit = gh.fit(MODEL.replace(time="continuous"), table, restarts=0)
+    assert fit.optima.loc[0, "share[state1]"] == pytest.approx(0.75)

@@ -71,3 +71,28 @@ def test_the_methods_follow_the_model(options, words):
     model, table = walk(**options), two_state_table().assign(hour=np.arange(600) % 24, duration=1.0)
     result = gh.evaluate(model, table, random_coefficients(model, table, np.random.default_rng(0)))
     assert words in gh.methods(result) and "given coefficients" in gh.methods(result)
+
+
+def test_missing_values_do_not_hide_an_autocorrelation():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=20_001)
+    x = np.where(rng.random(20_000) < 0.4, noise[1:] + 0.2 * noise[:-1], np.nan)
+    fit = gh.fit(gh.Model(1, {"x": gh.Normal()}), pd.DataFrame({"x": x}))
+    found = next(each for each in verdicts(fit) if each.check == "Residuals of x")
+    drawn = gh.plot.autocorrelation_table(fit, "residual_x", lags=1)["correlation"].item()
+    assert drawn == pytest.approx(0.2 / 1.04, abs=0.04)
+    assert not found.passed and f"{drawn:.2f}, at a lag of 1 row" in found.text
+
+
+def test_a_mean_turn_that_a_constraint_fixes_is_not_said_to_be_zero(fit):
+    model = walk(["rest", "fly"], angle=gh.VonMises()).replace(constraints="angle.mean[rest] = pi")
+    text = gh.methods(gh.fit(model, fit.steps, restarts=0))
+    assert "In fly, the mean of turning angles was fixed at zero. " in text
+    assert "We imposed angle.mean[rest] = pi." in text
+
+
+def test_a_stay_that_depends_on_covariates_says_where_it_holds(fit):
+    steps = fit.steps.assign(wind=np.random.default_rng(0).normal(size=len(fit.steps)))
+    windy = gh.fit(fit.model.replace(transitions="wind"), steps, start=fit, restarts=0)
+    assert portraits(windy)["rest"].endswith("on average at typical covariates.")
+    assert portraits(fit)["rest"].endswith("on average.")
