@@ -1,5 +1,6 @@
 """Values: those of a column as numbers and where they are wrong, and those that cannot change."""
 
+import re
 from typing import Any, NoReturn
 
 import numpy as np
@@ -51,6 +52,14 @@ def as_factor(column: "pd.Series[Any]") -> pd.Categorical:
     if column.dtype == "category":
         return factor.set_categories(stated.categories[stated.categories.isin(found)])
     return factor.set_categories(pd.Categorical(found).categories)
+
+
+def summed_names(given: object) -> tuple[str, ...] | None:
+    """The distinct names in ``"a + b"`` or in a list; None if it is neither."""
+    names = re.findall(r"(?:`[^`]*`|[^+])+", given) or [""] if isinstance(given, str) else given
+    if isinstance(names, list | tuple) and all(isinstance(n, str) and n.strip() for n in names):
+        return tuple(dict.fromkeys(name.strip().strip("`") for name in names))
+    return None
 
 
 def first_rows(wrong: Mask, labels: "pd.Index") -> str:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from geohmm._types import Floats, Integers
 from geohmm.model.compiled.linear_predictors import Predictor
@@ -52,7 +51,7 @@ class ShareBound:
         """The tangent inequalities at these coefficients."""
         own = coefficients[self.columns]
         logits = self.matrices @ own + self.offsets[:, None]
-        total = special.logsumexp(logits[1:], axis=0)
+        total = np.logaddexp.reduce(logits[1:])
         others = np.einsum("er,erc->rc", np.exp(logits[1:] - total), self.matrices[1:])
         slopes = self.sign * (self.matrices[0] - others)
         bounds = self.limit - self.sign * (logits[0] - total) + slopes @ own

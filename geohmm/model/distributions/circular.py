@@ -1,7 +1,6 @@
 """Distributions of angles in radians, and their regression on other angles."""
 
 import math
-import re
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,19 +13,19 @@ from geohmm._types import Floats, Numbers
 from geohmm.engine.special import LOG_2PI
 from geohmm.model.distributions.distribution import Distribution, Guesses, Parameters
 from geohmm.model.links import wrap
+from geohmm.model.values import summed_names
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 def angle_columns(toward: object) -> tuple[str, ...]:
     """The columns that ``toward=`` names."""
-    names = re.findall(r"(?:`[^`]*`|[^+])+", toward) or [""] if isinstance(toward, str) else toward
-    if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
+    if (names := summed_names(toward)) is None:
         raise GeohmmError(
             f"toward= takes names of angle columns, such as 'home_angle + wind_angle', but got "
             f"{toward!r}."
         )
-    return tuple(dict.fromkeys(name.strip().strip("`") for name in names))
+    return names
 
 
 class _Circular(Distribution):

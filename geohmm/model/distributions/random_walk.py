@@ -1,6 +1,5 @@
 """Brownian displacements, with drift along vectors and up the gradients of rasters."""
 
-import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, ClassVar
@@ -21,7 +20,7 @@ from geohmm.model.distributions.distribution import (
     for_state,
 )
 from geohmm.model.distributions.formula_based import _Pointwise
-from geohmm.model.values import DURATION
+from geohmm.model.values import DURATION, summed_names
 
 _KINDS = ("drift", "langevin")
 _AXES = ("_dx", "_dy")
@@ -247,15 +246,10 @@ def _squares(axes: Floats) -> Floats:
     return sum((axis * axis for axis in axes[1:]), axes[0] * axes[0])
 
 
-def _vectors(kind: str, given: object) -> list[str]:
-    """The names in ``"a + b"``, or in a list."""
-    names = re.findall(r"(?:`[^`]*`|[^+])+", given) or [""] if isinstance(given, str) else given
-    names = () if names is None else names
-    if not isinstance(names, list | tuple) or not all(
-        isinstance(name, str) and name.strip() for name in names
-    ):
+def _vectors(kind: str, given: object) -> tuple[str, ...]:
+    if (names := summed_names(() if given is None else given)) is None:
         raise GeohmmError(
             f"{kind}= takes the names that the covariates have in gh.prepare, such as "
             f"'current + home', not {given!r}."
         )
-    return list(dict.fromkeys(name.strip().strip("`") for name in names))
+    return names

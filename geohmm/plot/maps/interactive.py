@@ -83,14 +83,7 @@ def explore(
         _tile_layer(provider).add_to(m)
     layers = [*(shades or {"track": INK}).items(), ("no state", GREY)]
     for code, own in bouts.groupby("code"):
-        name, color = layers[code]
-        own.drop(columns="code").explore(
-            m=m,
-            color=color,
-            name=f'<span style="color:{color}">&#9632;</span> {_inert(name)}',
-            style_kwds={"weight": 2.5, "opacity": 0.9, "fillOpacity": 0.9},
-            highlight_kwds={"weight": 5},
-        )
+        _bout_layer(own.drop(columns="code"), *layers[code]).add_to(m)
     folium.LayerControl(collapsed=False).add_to(m)  # it serves as the legend
     return m
 
@@ -98,6 +91,20 @@ def explore(
 def _inert(text: object) -> str:
     """Text that stays text, though folium passes it through Jinja, JavaScript and HTML."""
     return "".join(c if c.isalnum() or c in " .,-_:" else f"&#{ord(c)};" for c in str(text))
+
+
+def _bout_layer(bouts: gpd.GeoDataFrame, name: str, color: str) -> Any:
+    import folium  # not through GeoDataFrame.explore, which takes seconds to import its classifiers
+
+    style = {"color": color, "fillColor": color, "weight": 2.5, "opacity": 0.9, "fillOpacity": 0.9}
+    return folium.GeoJson(
+        bouts.to_geo_dict(),
+        name=f'<span style="color:{color}">&#9632;</span> {_inert(name)}',
+        style_function=lambda _: style,
+        highlight_function=lambda _: {"weight": 5},
+        tooltip=folium.GeoJsonTooltip(list(bouts.columns.drop("geometry"))),
+        marker=folium.CircleMarker(radius=2, fill=True),
+    )
 
 
 def _tile_layer(provider: xyzservices.TileProvider) -> Any:

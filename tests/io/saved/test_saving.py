@@ -22,10 +22,12 @@ STORED = {path.name for path in SAVED.glob("format*.geohmm")}
 STORED |= {f"format{archive.FORMAT_VERSION}_{kind}.geohmm" for kind in MAKER["KINDS"]}
 
 
-def assert_same(loaded, result):
-    assert type(loaded) is type(result) and loaded.model == result.model
-    assert loaded.summary() == result.summary() and loaded.converged == result.converged
-    assert loaded.steps.attrs == result.steps.attrs
+def assert_same(result, *loaded):
+    summary = result.summary()
+    for each in loaded:
+        assert type(each) is type(result) and each.model == result.model
+        assert each.summary() == summary and each.converged == result.converged
+        assert each.steps.attrs == result.steps.attrs
     for answer in (
         lambda each: gh.removed_fixes(each).filter(["id", "time", "reason", "geometry"]),
         lambda each: each.covariance,
@@ -34,16 +36,17 @@ def assert_same(loaded, result):
         lambda each: each.penalised_terms,
         lambda each: each.memberships,
     ):
-        pd.testing.assert_frame_equal(answer(loaded), answer(result), check_exact=True)
+        expected = answer(result)
+        for each in loaded:
+            pd.testing.assert_frame_equal(answer(each), expected, check_exact=True)
 
 
 @pytest.mark.parametrize("kind", [kind for kind in MAKER["KINDS"] if kind != "partitioned"])
 def test_each_kind_comes_back_the_same(kind, tmp_path):
     result = MAKER["make_fit"](kind)
     loaded = gh.load(gh.save(result, tmp_path / "a.geohmm"))
-    assert_same(loaded, result)
+    assert_same(result, loaded, gh.load(gh.save(loaded, tmp_path / "again.geohmm")))
     assert loaded.steps.crs == result.steps.crs
-    assert_same(gh.load(gh.save(loaded, tmp_path / "again.geohmm")), result)
 
 
 @pytest.mark.parametrize("name", sorted(STORED))
@@ -72,13 +75,13 @@ def test_factors_of_any_type_keep_their_levels_and_order(fitted, tmp_path):
     steps = steps.set_index(["id", "time"], drop=False).rename_axis(["animal", "time"])
     model = gh.Model(2, {"step": gh.Gamma(mean="year + band + night")})
     result = gh.fit(model, steps, restarts=0)
-    assert_same(gh.load(gh.save(result, tmp_path / "a.geohmm")), result)
+    assert_same(result, gh.load(gh.save(result, tmp_path / "a.geohmm")))
 
 
 def test_an_evaluated_fit_stays_unconverged(fitted, tmp_path):
     result = gh.evaluate(fitted.model, fitted.steps, fitted.coefficients["estimate"] + 0.01)
     loaded = gh.load(gh.save(result, tmp_path / "a.geohmm"))
-    assert_same(loaded, result)
+    assert_same(result, loaded)
     assert not loaded.converged and len(gh.compare(loaded, fitted)) == 2
 
 
