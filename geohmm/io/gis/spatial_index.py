@@ -22,7 +22,7 @@ Boxes = NDArray[np.float32]
 
 
 class PackedTree(NamedTuple):
-    """The rows of the tables with these endings."""
+    """The rows of the tables with these endings, each in the order of its first column."""
 
     node: pa.Table
     rowid: pa.Table
@@ -30,7 +30,7 @@ class PackedTree(NamedTuple):
 
 
 def packed_tree(ids: Integers, bounds: Floats, node_bytes: int) -> PackedTree:
-    """The tree of one or more features, with their west, south, east and north."""
+    """The tree of one or more features of rising `ids`, with their west, south, east and north."""
     size = (node_bytes - _HEADER_BYTES) // _CELL.itemsize
     numbers, boxes = ids, _rounded_outward(bounds)
     nodes: list[pa.Table] = []
@@ -46,7 +46,7 @@ def packed_tree(ids: Integers, bounds: Floats, node_bytes: int) -> PackedTree:
         nodes.append(pa.table({"node": own, "data": data}))
         numbers, boxes = own, _around(boxes, np.arange(0, len(boxes), size))
     parents = pa.concat_tables([owners[0][:0], *owners[1:]])
-    return PackedTree(pa.concat_tables(nodes), owners[0], parents)
+    return PackedTree(pa.concat_tables([nodes[-1], *nodes[:-1]]), owners[0], parents)
 
 
 def _rounded_outward(bounds: Floats) -> Boxes:

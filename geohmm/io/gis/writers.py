@@ -2,8 +2,11 @@
 
 import codecs
 import json
+import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +15,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-import pyarrow.parquet
 import pyogrio
 import shapely
 
@@ -25,15 +27,17 @@ from geohmm.io.arrow_columns import (
     plain_table,
     value_type,
 )
-from geohmm.io.gis.geopackage_rows import fill_layer
+from geohmm.io.gis.geopackage_rows import Batches, fill_layer
 from geohmm.io.gis.layers import Layer
 from geohmm.io.gis.styles import qml
 from geohmm.tracks import Surface
 
 BATCH_ROWS = 2**16
-MOST_ROWS_BY_GDAL = 5_000  # for so few, opening the file a second time costs more than it saves
+PAGED_ROWS = 12_000  # a batch whose pages stay in the processor's cache
+MOST_ROWS_BY_GDAL = 5_000  # for so few, it is not worth compiling the kernels that write pages
 # QGIS 3.22 warns about 1.4, GDAL's default, and older programs about 1.3.
-GEOPACKAGE_VERSION = "1.2"
+_GEOPACKAGE_VERSION = "1.2"
+_SYNCING = "OGR_SQLITE_SYNCHRONOUS"
 # A spreadsheet takes a cell that starts like this for a formula, unless it is just a number.
 _FORMULA, _NUMBER = r"^(\s*[=+\-@]|[\t\r])", r"^[+-]?\d+(\.\d+)?$"
 
@@ -46,20 +50,52 @@ def write_geopackage(
     notes: list[str],
 ) -> None:
     """Every layer, and for those with shapes the default style that QGIS looks for."""
-    styles = []
-    for layer in layers:
-        table = _in_milliseconds(plain_table(layer.fields, notes), notes)
-        table = _unzoned_as_text(table)
-        geometry = _add_to_geopackage(path, layer, table)
-        if layer.geometry_type and "state" in table.column_names and layer.name != "removed":
-            times = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]
-            # Only our own layers have an end: in the fixes, such a column would be the user's.
-            times = [name for name in times if name == "time" or layer.name != "fixes"]
-            style = qml(layer.geometry_type, colors, times, table["state"].null_count > 0, levels)
-            styles.append(_style_row(layer.name, geometry, style))
-    if styles:
-        layer = Layer("layer_styles", pd.DataFrame(styles))
-        _add_to_geopackage(path, layer, plain_table(layer.fields, notes))
+    styles, waiting = [], list[tuple[Layer, pa.Table]]()
+    with _filler(path) as add:
+        for layer in layers:
+            table = _unzoned_as_text(_in_milliseconds(plain_table(layer.fields, notes), notes))
+            if layer.geometry_type and "state" in table.column_names and layer.name != "removed":
+                styles.append(_style_row(layer, table, colors, levels))
+            # The rows of the map are written while the tables after it are worked out.
+            if waiting and waiting[-1][0].shapes and not layer.shapes:
+                add(waiting)
+                waiting = []
+            waiting.append((layer, table))
+        if styles:
+            layer = Layer("layer_styles", pd.DataFrame(styles))
+            waiting.append((layer, plain_table(layer.fields, notes)))
+        add(waiting)
+
+
+@contextmanager
+def _filler(path: Path) -> Iterator[Callable[[list[tuple[Layer, pa.Table]]], None]]:
+    """A function that adds layers, and leaves the rows of long ones to another thread."""
+    jobs, stopped = list[Future[None]](), threading.Event()
+
+    def batches(layer: Layer, table: pa.Table) -> Batches:
+        for rows in _spans(table, PAGED_ROWS):
+            if stopped.is_set():
+                raise CancelledError
+            yield table[rows], layer.shapes and layer.shapes(rows)
+
+    def wait() -> None:
+        while jobs:
+            jobs.pop(0).result()
+
+    def add(layers: list[tuple[Layer, pa.Table]]) -> None:
+        wait()
+        for layer, table in layers:
+            _add_to_geopackage(path, layer, table[: 0 if len(table) > MOST_ROWS_BY_GDAL else None])
+        for layer, table in layers:
+            if len(table) > MOST_ROWS_BY_GDAL:
+                jobs.append(thread.submit(fill_layer, path, layer.name, batches(layer, table)))
+
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            yield add
+            wait()
+        finally:
+            stopped.set()
 
 
 def _unzoned_as_text(table: pa.Table) -> pa.Table:
@@ -74,26 +110,32 @@ def _unzoned_as_text(table: pa.Table) -> pa.Table:
     return table
 
 
-def _add_to_geopackage(path: Path, layer: Layer, table: pa.Table) -> str:
-    """Returns the name of the geometry column. It and the key give way to the user's columns."""
+def _add_to_geopackage(path: Path, layer: Layer, table: pa.Table) -> None:
+    """The key and the geometry column give way to the user's columns."""
     geometry, key = (free_name(name, table.column_names) for name in ("geom", "fid"))
     options = {"FID": key, "GEOMETRY_NAME": geometry}
-    version = {} if path.exists() else {"VERSION": GEOPACKAGE_VERSION}
-    is_long = len(table) > MOST_ROWS_BY_GDAL
-    first = table[:0] if is_long else table
-    _write_with_gdal(path, layer, first, "GPKG", layer_options=options, dataset_options=version)
-    if is_long:
-        batches = ((table[rows], layer.shapes and layer.shapes(rows)) for rows in _spans(table))
-        fill_layer(path, layer.name, batches)
-    return geometry
+    version = {} if path.exists() else {"VERSION": _GEOPACKAGE_VERSION}
+    # GDAL would wait for the disk several times a layer. The whole draft is synced once.
+    before = pyogrio.get_gdal_config_option(_SYNCING)
+    pyogrio.set_gdal_config_options({_SYNCING: False})
+    try:
+        _write_with_gdal(path, layer, table, "GPKG", layer_options=options, dataset_options=version)
+    finally:
+        pyogrio.set_gdal_config_options({_SYNCING: before})
 
 
-def _style_row(layer: str, geometry: str, style: str) -> dict[str, Any]:
+def _style_row(
+    layer: Layer, table: pa.Table, colors: Mapping[str, str], levels: Mapping[str, int]
+) -> dict[str, Any]:
+    times = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]
+    # Only our own layers have an end: in the fixes, such a column would be the user's.
+    times = [name for name in times if name == "time" or layer.name != "fixes"]
+    style = qml(str(layer.geometry_type), colors, times, table["state"].null_count > 0, levels)
     return {
         "f_table_catalog": "",
         "f_table_schema": "",
-        "f_table_name": layer,
-        "f_geometry_column": geometry,
+        "f_table_name": layer.name,
+        "f_geometry_column": free_name("geom", table.column_names),
         "styleName": "state",
         "styleQML": style,
         "styleSLD": "",
@@ -172,12 +214,12 @@ def _crs_text(crs: Any) -> str | None:
     return ":".join(authority) if authority else str(crs.to_wkt())
 
 
-def _spans(table: pa.Table) -> list[slice]:
-    return [slice(start, start + BATCH_ROWS) for start in range(0, len(table), BATCH_ROWS)]
+def _spans(table: pa.Table, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, len(table), size)]
 
 
 def _with_shapes(layer: Layer, table: pa.Table, name: str) -> Iterator[pa.Table]:
-    for rows in _spans(table):
+    for rows in _spans(table, BATCH_ROWS):
         part = table[rows].combine_chunks()
         if layer.shapes is not None:
             part = part.append_column(name, layer.shapes(rows).wkb)
@@ -186,6 +228,8 @@ def _with_shapes(layer: Layer, table: pa.Table, name: str) -> Iterator[pa.Table]
 
 def write_parquet(path: Path, layer: Layer, notes: list[str]) -> None:
     """One layer as GeoParquet 1.0, or as plain Parquet if it has no shapes."""
+    from pyarrow.parquet import ParquetWriter  # it loads every remote file system
+
     table = plain_table(layer.fields, notes)
     schema, geometry = table.schema, free_name("geometry", table.column_names)
     if layer.shapes is not None:
@@ -197,7 +241,7 @@ def write_parquet(path: Path, layer: Layer, notes: list[str]) -> None:
         schema = schema.with_metadata({"geo": json.dumps(geo)})
     # Measurements seldom repeat, and trying a dictionary for them doubles the time.
     coded = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-    with pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=coded) as writer:
+    with ParquetWriter(path, schema, use_dictionary=coded) as writer:
         for part in _with_shapes(layer, table, geometry):
             writer.write_table(part)
 
@@ -215,7 +259,7 @@ def write_csv(path: Path, layer: Layer, notes: list[str]) -> None:
     units = [_coarsest_unit(column) for column in table.columns]
     with open(path, "wb") as file:
         file.write(b"" if ascii_only else codecs.BOM_UTF8)  # or Excel assumes a code page
-        for rows in _spans(table) or [slice(0, 0)]:
+        for rows in _spans(table, BATCH_ROWS) or [slice(0, 0)]:
             part = table[rows]
             cells = [
                 _cells(*each, defused) for each in zip(part.columns, names, units, strict=False)

@@ -1,5 +1,6 @@
-"""Rows written through SQLite, beside the same rows written by GDAL."""
+"""Rows written as pages, beside the same rows written by GDAL."""
 
+import errno
 import sqlite3
 from contextlib import closing
 
@@ -11,11 +12,12 @@ import pytest
 import shapely
 
 import geohmm as gh
-from geohmm.io.gis import geopackage_rows, writers
+from geohmm.io.gis import writers
+from geohmm.io.gis.sqlite_pages import PagedFile
 
 
 @pytest.fixture(autouse=True)
-def through_sqlite(monkeypatch):
+def as_pages(monkeypatch):
     monkeypatch.setattr(writers, "MOST_ROWS_BY_GDAL", 0)
 
 
@@ -42,7 +44,7 @@ def walk(count):
 
 
 def test_the_file_holds_what_gdal_would_write(tmp_path, monkeypatch):
-    monkeypatch.setattr(writers, "BATCH_ROWS", 100)
+    monkeypatch.setattr(writers, "PAGED_ROWS", 100)
     ours = gh.export(walk(333), tmp_path / "ours.gpkg")
     monkeypatch.setattr(writers, "MOST_ROWS_BY_GDAL", 1000)
     gdal = gh.export(walk(333), tmp_path / "gdal.gpkg")
@@ -52,6 +54,7 @@ def test_the_file_holds_what_gdal_would_write(tmp_path, monkeypatch):
         "SELECT type, name, sql FROM sqlite_master ORDER BY name",
     ]:
         assert ask(ours, query) == ask(gdal, query) != []
+    assert ask(ours, "PRAGMA integrity_check") == [("ok",)]
     extents = "SELECT min_x, min_y, max_x, max_y FROM gpkg_contents WHERE data_type = 'features'"
     np.testing.assert_allclose(ask(ours, extents), ask(gdal, extents), rtol=1e-15)  # GDAL rounds
 
@@ -76,8 +79,39 @@ def test_the_spatial_index_is_sound_and_can_be_edited(tmp_path, count):
     assert pyogrio.read_info(path, layer="fixes")["features"] == 2 * count
 
 
+def test_long_bouts_long_texts_and_far_times_are_stored_as_gdal_stores_them(tmp_path, monkeypatch):
+    table = walk(900).assign(state="a", remark=["é" * 7 * k for k in range(900)])
+    years = np.array(["0999-12-31T23:59:59.250", "NaT", "9999-01-01"] * 300, "datetime64[ms]")
+    table["seen"] = pd.DatetimeIndex(years, tz="UTC")
+    ours = gh.export(table, tmp_path / "ours.gpkg")
+    monkeypatch.setattr(writers, "MOST_ROWS_BY_GDAL", 1000)
+    gdal = gh.export(table, tmp_path / "gdal.gpkg")
+    assert ask(ours, "PRAGMA integrity_check") == [("ok",)]
+    for layer in ("fixes", "bouts"):
+        assert ask(ours, f"SELECT * FROM {layer}") == ask(gdal, f"SELECT * FROM {layer}")
+
+
+def test_a_year_of_five_digits_is_kept(tmp_path):
+    times = np.array(["12024-05-01T10:00:00.250", "2024-05-01", "NaT"], "datetime64[ms]")
+    table = walk(3).assign(seen=pd.DatetimeIndex(times, tz="UTC"))
+    stored = ask(gh.export(table, tmp_path / "a.gpkg"), "SELECT seen FROM fixes")
+    assert stored == [("12024-05-01T10:00:00.250Z",), ("2024-05-01T00:00:00.000Z",), (None,)]
+
+
+@pytest.mark.parametrize("pragma", ["auto_vacuum=FULL", "page_size=65536", "journal_mode=WAL"])
+def test_gdal_may_be_set_to_lay_out_its_files_otherwise(tmp_path, monkeypatch, pragma):
+    monkeypatch.setenv("OGR_SQLITE_PRAGMA", pragma)
+    path = gh.export(walk(500), tmp_path / "a.gpkg")
+    assert ask(path, "PRAGMA integrity_check") == [("ok",)]
+    assert len(gpd.read_file(path, layer="fixes")) == 500
+    assert pyogrio.get_gdal_config_option("OGR_SQLITE_SYNCHRONOUS") is None
+
+
 def test_a_full_disk_is_told_and_leaves_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(geopackage_rows, "_OPENING", ("PRAGMA max_page_count = 1", "BEGIN"))
-    with pytest.raises(gh.GeohmmError, match=r"Cannot write 'fixes' to a\.gpkg.*full"):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(PagedFile, "_write", full)
+    with pytest.raises(gh.GeohmmError, match=r"Cannot write .*a\.gpkg: No space left"):
         gh.export(walk(500), tmp_path / "a.gpkg")
     assert not list(tmp_path.iterdir())

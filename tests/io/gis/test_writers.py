@@ -21,6 +21,7 @@ READERS |= {".parquet": gpd.read_parquet, ".geojson": gpd.read_file}
 @pytest.fixture(autouse=True)
 def several_batches(monkeypatch):
     monkeypatch.setattr(writers, "BATCH_ROWS", 100)
+    monkeypatch.setattr(writers, "PAGED_ROWS", 100)
     monkeypatch.setattr(writers, "MOST_ROWS_BY_GDAL", 2)
 
 
