@@ -33,11 +33,18 @@ def test_fitting_a_table_loads_no_geospatial_library():
 
 
 def test_a_plain_fit_command_loads_nothing_of_the_other_routes():
-    code = "import sys, geohmm.cli.options, geohmm.cli.pipeline; print(*sys.modules)"
+    code = (
+        "import sys, geohmm.cli.start_up\n"
+        "with geohmm.cli.start_up.libraries_loaded(): import geohmm.cli.options\n"
+        "print(*sys.modules)\n"
+        "import numpy, scipy.fft\n"
+        "numpy.testing.assert_allclose(scipy.fft.fftshift([0, 1]), numpy.fft.fft([0.5, 0.5]))"
+    )
     loaded = set(python(code, cwd=PACKAGE.parent).stdout.split())
     ours = {f"geohmm.{name}" for name in ("imputation", "joint", "selection", "simulation")}
     theirs = {"dask", "jinja2", "matplotlib", "movingpandas", "rasterio", "xarray", "formulaic"}
-    assert not (ours | theirs | {"scipy.optimize", "scipy.spatial", "scipy.stats"}) & loaded
+    parts = {"scipy.optimize", "scipy.spatial", "scipy.stats", "pyarrow.parquet", "geohmm.ctcrw"}
+    assert not (ours | theirs | parts | {"numpy.f2py", "numpy.testing"}) & loaded
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -2,23 +2,22 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import click
-import geopandas as gpd
 import pandas as pd
 
 from geohmm._errors import GeohmmError, worded
 from geohmm.cli.console import tell_notes, wrote
 from geohmm.cli.events import stage
 from geohmm.cli.pipeline import read_animals
-from geohmm.cli.plan import is_same_file
+from geohmm.cli.plan import refuse_input
 from geohmm.io.atomic import check_target, replacing
-from geohmm.io.gis.writers import GEOPACKAGE_VERSION
+from geohmm.io.gis.layers import Layer, point_layer
+from geohmm.io.gis.writers import write_geopackage
 from geohmm.tracks import check_tracks
 from geohmm.tracks.checking.track_check import TrackCheck
 
@@ -62,8 +61,7 @@ def run_check(study: CheckPlan, overwrite: bool, only_check: bool = False) -> No
         if path.suffix.lower() not in _ENDINGS[name]:
             where = worded("", f"--{name}", f"{name!r} in [output]")
             raise GeohmmError(f"{where} must end in {' or '.join(_ENDINGS[name])}, unlike {path}.")
-        if any(is_same_file(path, file) for file in inputs):
-            raise GeohmmError(f"{path} is an input. Give the output another name.")
+        refuse_input(path, inputs)
         check_target(path, overwrite, "pass --overwrite")
     stage("Reading")
     fixes = read_animals(study.files, study.reading, study.animals)
@@ -100,20 +98,12 @@ def _figure(check: TrackCheck, ending: str) -> bytes:
 
 
 def _write_layers(check: TrackCheck, path: Path) -> None:
-    import pyogrio
-
     fixes = check.checked.screened.fixes.to_frame().assign(gives_step=check.checked.stepping)
-    shown = ["id", "time", "gives_step", "reason", "geometry"]
     advice = pd.DataFrame([(note.code, str(note)) for note in check.advice], None, ["on", "advice"])
-    layers = {
-        "fixes": fixes.drop(columns="reason", errors="ignore").filter(shown),
-        "removed": check.removed.drop(columns="gives_step", errors="ignore").filter(shown),
-        "animals": pd.DataFrame(check).reset_index(),
-        "advice": advice,
-    }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        for name, table in layers.items():
-            options = {"geometry_type": "Point"} if isinstance(table, gpd.GeoDataFrame) else {}
-            version = {} if path.exists() else {"VERSION": GEOPACKAGE_VERSION}
-            pyogrio.write_dataframe(table, path, name, "GPKG", dataset_options=version, **options)
+    layers = [
+        point_layer("fixes", fixes.filter(["id", "time", "gives_step", "geometry"])),
+        point_layer("removed", check.removed.filter(["id", "time", "reason", "geometry"])),
+        Layer("animals", pd.DataFrame(check).reset_index()),
+        Layer("advice", advice),
+    ]
+    write_geopackage(path, layers, {}, {}, [])

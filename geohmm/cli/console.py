@@ -1,7 +1,5 @@
 """How a command speaks: results on standard output, all else as plain lines on standard error."""
 
-import atexit
-import gc
 import io
 import signal
 import sys
@@ -9,13 +7,13 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 
 import click
 
 from geohmm._errors import GeohmmError, GeohmmWarning, Note, Voice, advice_for
 from geohmm.cli.events import send
+from geohmm.cli.start_up import libraries_loaded
 
 INTERRUPTED = 130  # the shell's status for Ctrl-C
 # The codes of the notes that count what was done, and ask nothing of the reader.
@@ -59,7 +57,7 @@ def for_people(voice: Voice) -> Iterator[None]:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with (
-            _fewer_collections(),
+            libraries_loaded(),
             advice_for(voice),
             _plain_warnings(),
             _terminated_like_ctrl_c(),
@@ -119,25 +117,6 @@ def _terminated_like_ctrl_c() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-@contextmanager
-def _fewer_collections() -> Iterator[None]:
-    """Imports and compiling make a million lasting objects, which Python would search in vain."""
-    if "geohmm.cli.pipeline" not in sys.modules and gc.isenabled():
-        gc.disable()
-        try:
-            import_module("geohmm.cli.pipeline")
-        finally:
-            gc.freeze()
-            gc.enable()
-        atexit.register(gc.freeze)  # it would search once more as it ends
-    before = gc.get_threshold()
-    gc.set_threshold(20_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
 
 
 @contextmanager

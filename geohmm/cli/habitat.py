@@ -17,7 +17,6 @@ from geohmm.cli.settings import INSTANT, NUMBER, TEXT, checked, table_of, whole
 from geohmm.cli.sources import located
 from geohmm.covariates import Time
 from geohmm.covariates.stepwise import leading_to
-from geohmm.ctcrw import LandMask
 from geohmm.fitting.data.choices import selection_columns
 from geohmm.fitting.data.covariate_table import covariate_columns
 from geohmm.io.atomic import check_target, replacing
@@ -55,7 +54,7 @@ def available_options(
         if model.selection is None:
             raise GeohmmError(f'{what} needs a selection in [model], such as: selection = "trees"')
     with located("[available]"):
-        masks = {key: LandMask(where.input(given[key])) for key in ("mask", "land") if key in given}
+        masks = {key: where.land(given[key]) for key in ("mask", "land") if key in given}
     return given | masks
 
 

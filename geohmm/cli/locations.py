@@ -6,6 +6,7 @@ import json
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from geohmm._errors import GeohmmError
 from geohmm.covariates.cubes.files.opening import cube_files
@@ -49,6 +50,12 @@ class Locations:
             _refuse_pickles(path)
         self.inputs.append(path)
         return path
+
+    def land(self, text: str) -> Any:
+        """The `LandMask` in a file."""
+        from geohmm.ctcrw import LandMask  # a plain fit loads no smoother
+
+        return LandMask(self.input(text))
 
     def cube(self, texts: str | list[str]) -> list[Path | str]:
         """The files of a cube, from paths, folders and patterns, or the URLs of remote ones."""

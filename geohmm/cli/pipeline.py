@@ -28,17 +28,13 @@ from geohmm.cli.continuous_time import displacement_columns, fit_finding_error, 
 from geohmm.cli.events import stage
 from geohmm.cli.habitat import available_for, check_route
 from geohmm.cli.plan import Imputation, Output, Plan
-from geohmm.cli.remedies import gaps_filled, mean_turn_line, states_that_turn
+from geohmm.cli.remedies import fit_finding_mean_turn, gaps_filled
 from geohmm.cli.routes import resolved_grid, with_route, without_spare_argos
 from geohmm.covariates import Sensor, added_columns, prepare
 from geohmm.covariates.evaluation import CORE_COLUMNS
-from geohmm.ctcrw import fit_ctcrw
-from geohmm.ctcrw.position_table import constant_columns
-from geohmm.fitting import Fit, fit
 from geohmm.fitting.coefficients.setup import set_up
 from geohmm.fitting.data.covariate_table import covariate_columns
 from geohmm.fitting.data.rows import check_table
-from geohmm.model import WrappedCauchy
 from geohmm.model.values import DURATION
 from geohmm.tracks import Fixes, read_bare, screen_tracks
 from geohmm.tracks.fixes.quality import argos_class_ranks, argos_rows, error_columns
@@ -133,7 +129,7 @@ def _carried(study: Plan, fixes: pd.DataFrame) -> dict[str, Sensor]:
     """The columns of the fixes that drawn tracks would lack: covariates, and the Argos class."""
     if study.imputation is None or study.imputation.finest is None:
         return {}
-    kept = {*constant_columns(fixes, set()), *CORE_COLUMNS, *study.covariates}
+    kept = {*_constant_columns(fixes), *CORE_COLUMNS, *study.covariates}
     names = [name for name in covariate_columns(study.model) if name in fixes and name not in kept]
     if names:
         say(f"Took {listing(map(repr, names))} for each row from the nearest fix with a value.")
@@ -144,6 +140,12 @@ def _carried(study: Plan, fixes: pd.DataFrame) -> dict[str, Sensor]:
         columns[name] = stated_errors(fixes)["class"].replace("", "none")
     table = pd.DataFrame({"id": fixes["id"], "time": fixes["time"], **columns})
     return {name: Sensor(table, name, tolerance=reach, id="id", time="time") for name in columns}
+
+
+def _constant_columns(fixes: pd.DataFrame) -> list[str]:
+    from geohmm.ctcrw.position_table import constant_columns  # a plain fit loads no smoother
+
+    return list(constant_columns(fixes, set()))
 
 
 def _check_columns(study: Plan, fixes: pd.DataFrame, covariates: Mapping[str, Any]) -> None:
@@ -158,7 +160,7 @@ def _check_columns(study: Plan, fixes: pd.DataFrame, covariates: Mapping[str, An
     if study.imputation is not None:
         try:
             flags = ["on_land"] if "land" in study.imputation.drawing else []
-            check([*constant_columns(fixes, set()), *flags])
+            check([*_constant_columns(fixes), *flags])
         except GeohmmError as error:
             raise GeohmmError(
                 f"{error} Drawn tracks keep only the columns that are constant for each animal; "
@@ -193,28 +195,10 @@ def _fit_directly(
         return set_up(study.model, steps, None, available)
     stage("Fitting")
     study = replace(study, fitting={**study.fitting, "available": available})
-    result, notes = (fit_finding_error if study.finds_error else _fit_finding_mean_turn)(
-        study, steps
-    )
+    fitting = fit_finding_error if study.finds_error else fit_finding_mean_turn
+    result, notes = fitting(study, steps)
     _pass_on(study, notes)
     return result
-
-
-def _fit_finding_mean_turn(study: Plan, steps: pd.DataFrame) -> tuple[Fit, list[Note]]:
-    """A fit and its warnings. The mean turn is set free if a state needs it, and the AIC agrees."""
-    with collected_warnings() as notes:
-        result = fit(study.model, steps, **study.fitting)
-    if study.finds_mean_turn:
-        with collected_warnings():
-            turning = states_that_turn(result.annotate(), result.model.states)
-        if turning:
-            streams = {**study.model.streams, "angle": WrappedCauchy(mean="1")}
-            with collected_warnings() as other_notes:
-                freed = fit(study.model.replace(streams=streams), steps, **study.fitting)
-            if freed.aic < result.aic and freed.converged >= result.converged:
-                say(mean_turn_line(turning))
-                return freed, other_notes
-    return result, notes
 
 
 def _fit_imputations(
@@ -230,7 +214,7 @@ def _fit_imputations(
         check_model(study.model)
         if not only_check:
             return _fit_jointly(study, plan, fixes, covariates)
-    smoother = fit_ctcrw(fixes, **plan.smoothing)
+    smoother = gh.fit_ctcrw(fixes, **plan.smoothing)
     say(repr(smoother).splitlines()[0] if plan.finest else repr(smoother))
     grid = resolved_grid(smoother, study.grid, plan.finest)[0] if plan.finest else study.grid
     draws = smoother.draw(**plan.drawing or {"n": 2}, **grid)
@@ -243,7 +227,7 @@ def _fit_imputations(
     model, options = study.model, {**study.fitting, **plan.pooling}
     if study.finds_mean_turn:
         with collected_warnings():
-            model = _fit_finding_mean_turn(study, steps(0))[0].model
+            model = fit_finding_mean_turn(study, steps(0))[0].model
     if study.fill_gaps:
         first = steps(0)
         with collected_warnings():  # they would repeat those of the first, with other counts
@@ -259,7 +243,7 @@ def _fit_jointly(
     options = {name: value for name, value in options.items() if value is not None}
     if plan.finest:
         with collected_warnings():  # the fit gives its own
-            smoother = fit_ctcrw(fixes, **plan.smoothing, max_speed="auto")
+            smoother = gh.fit_ctcrw(fixes, **plan.smoothing, max_speed="auto")
         grid, agreement = resolved_grid(smoother, study.grid, plan.finest)
         options |= grid
         if agreement < _HOPELESS and not study.joint:

@@ -1,7 +1,8 @@
 """A study as the commands hold it, whether it came from options or from a file."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -123,8 +124,7 @@ class Plan:
         targets: set[Path] = set()
         for output in self.outputs:
             inputs = {*self.files, *self.other_inputs, *(each.parent for each in self.files)}
-            if any(is_same_file(output.path, path) for path in inputs):
-                raise GeohmmError(f"{output.path} is an input. Give the output another name.")
+            refuse_input(output.path, inputs)
             pooled = self.imputation is not None or self.error == "auto"
             is_whole = self.cluster is None
             target = (
@@ -135,9 +135,9 @@ class Plan:
             targets.add(target)
 
 
-def is_same_file(one: Path, other: Path) -> bool:
-    """Whether two paths lead to one file that exists."""
-    try:
-        return os.path.samefile(one.expanduser(), other)
-    except OSError:
-        return False
+def refuse_input(output: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output whose path leads to one of the inputs."""
+    for path in inputs:
+        with suppress(OSError):  # one of them does not exist
+            if os.path.samefile(output.expanduser(), path):
+                raise GeohmmError(f"{output} is an input. Give the output another name.")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from geohmm._types import MINUTE
 from geohmm.cli.console import say
 from geohmm.cli.continuous_time import as_random_walk, keeps_its_fixes, with_displacements
 from geohmm.cli.plan import Imputation, Plan
-from geohmm.ctcrw import Smoother
 from geohmm.tracks import Fixes, Surface, suggest_route
 from geohmm.tracks.checking.suggestion import GAP_INTERVALS
 from geohmm.tracks.fixes.cleaning import drop_rows
 from geohmm.tracks.fixes.quality import argos_rows
 from geohmm.tracks.regular.grid import duration, spoken
+
+if TYPE_CHECKING:
+    from geohmm.ctcrw import Smoother
 
 IMPUTATIONS = 20
 _SPARE = 0.7  # the largest share of an animal's fixes that may be Argos's and not be missed
@@ -111,7 +113,7 @@ def _joint_obstacle(study: Plan) -> str | None:
 
 
 def resolved_grid(
-    smoother: Smoother, given: Mapping[str, Any], finest: str
+    smoother: "Smoother", given: Mapping[str, Any], finest: str
 ) -> tuple[dict[str, str], float]:
     """The interval and longest gap that were given, or else the finest that the fixes resolve.
 
@@ -146,7 +148,7 @@ def resolved_grid(
     return grid, agreement
 
 
-def _agreement(smoother: Smoother, grid: dict[str, str]) -> tuple[float, int]:
+def _agreement(smoother: "Smoother", grid: dict[str, str]) -> tuple[float, int]:
     """The mean rank correlation of step lengths between draws, and the number of steps."""
     with collected_warnings():
         draws = smoother.draw(4, grid["interval"], max_gap=grid["max_gap"])

@@ -34,7 +34,6 @@ from geohmm.cli.settings import (
 from geohmm.cli.sources import RASTER_KEYS, covariate, error_model, located
 from geohmm.cli.usual_model import refuse_contradictions, usual_model, with_usual_choices
 from geohmm.covariates import as_sources
-from geohmm.ctcrw import LandMask
 from geohmm.model import Model
 
 VERSION = 2
@@ -312,13 +311,9 @@ def _imputation(contents: dict[str, Any], locations: Locations) -> Imputation | 
         raise GeohmmError("Imputed tracks lie on the grid. Remove 'tolerance' from [steps].")
     smoothing = {"error": _errors(error), "max_speed": given.pop("max_speed", "auto") or None}
     with located("[imputations]"):
-        scheduler = locations.scheduler(given.pop("scheduler")) if "scheduler" in given else None
-        pooling = {"batch_size": given.pop("batch_size", None)}
-        if "checkpoint" in given:
-            pooling["checkpoint"] = _checkpoint(locations.path(given.pop("checkpoint")))
-        if "land" in given:
-            given["land"] = LandMask(locations.input(given["land"]))
-        elif given.get("avoid_land"):
+        scheduler = _open_places(given, locations)
+        pooling = {key: given.pop(key) for key in ("batch_size", "checkpoint") if key in given}
+        if given.get("avoid_land") and "land" not in given:
             raise GeohmmError("'avoid_land' needs 'land': the path of polygons or of a raster.")
     return Imputation(smoothing, {"n": given.pop("count"), **given}, pooling, scheduler)
 
@@ -340,14 +335,20 @@ def _joint(contents: dict[str, Any], locations: Locations) -> Imputation:
     if "interval" not in grid:
         raise GeohmmError('[joint] needs the length of a step. Add to [steps]: interval = "2h"')
     with located("[joint]"):
-        scheduler = locations.scheduler(given.pop("scheduler")) if "scheduler" in given else None
-        if "checkpoint" in given:
-            given["checkpoint"] = _checkpoint(locations.path(given["checkpoint"]))
-        if "land" in given:
-            given["land"] = LandMask(locations.input(given["land"]))
+        scheduler = _open_places(given, locations)
     return Imputation(
         {"error": _errors(contents.get("error", "auto"))}, {}, {}, scheduler, joint=given
     )
+
+
+def _open_places(given: dict[str, Any], locations: Locations) -> str | None:
+    """Find the checkpoint and the land, in place, and take out the scheduler's address."""
+    scheduler = locations.scheduler(given.pop("scheduler")) if "scheduler" in given else None
+    if "checkpoint" in given:
+        given["checkpoint"] = _checkpoint(locations.path(given["checkpoint"]))
+    if "land" in given:
+        given["land"] = locations.land(given["land"])
+    return scheduler
 
 
 def _checkpoint(folder: Path) -> Path:

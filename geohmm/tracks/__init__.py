@@ -8,7 +8,7 @@ from geohmm.tracks.fixes.intake import as_fixes
 from geohmm.tracks.fixes.removed import removed_fixes
 from geohmm.tracks.geometry.positions import coordinates
 from geohmm.tracks.geometry.surface import Surface, wrap_angle
-from geohmm.tracks.readers.reading import read_bare, read_fixes, read_tracks
+from geohmm.tracks.readers.reading import read_bare, read_tracks
 from geohmm.tracks.regular.steps import StepGeometry, bare_steps, step_geometry, with_points
 from geohmm.tracks.screening.rules import ScreeningRules, screen_tracks
 
@@ -24,7 +24,6 @@ __all__ = [
     "check_tracks",
     "coordinates",
     "read_bare",
-    "read_fixes",
     "read_tracks",
     "removed_fixes",
     "screen_tracks",

@@ -11,6 +11,7 @@ import pytest
 
 import geohmm as gh
 from geohmm._errors import advice_for, option, reading
+from geohmm.cli import remedies
 
 FIT = ("fit", "tags.csv", "--out", "a.gpkg", "--restarts", 0)
 
@@ -99,7 +100,7 @@ def test_gaps_in_a_covariate_are_filled_on_request(geohmm, refused, tags):
     assert "no value at all for c" in refused(*FIT, *formula, "--fill-gaps", "--overwrite")
 
 
-def test_turns_that_reverse_are_found(geohmm, tags):
+def test_turns_that_reverse_are_found(geohmm, tags, monkeypatch):
     rng, fast = np.random.default_rng(1), np.arange(len(tags)) // 12 % 2 == 1
     turns = rng.vonmises(np.where(fast, 0, np.pi), 2)
     place = (
@@ -113,6 +114,17 @@ def test_turns_that_reverse_are_found(geohmm, tags):
     assert abs(estimates["angle.mean[state1]"]) > 2.8 > 0.3 > abs(estimates["angle.mean[state2]"])
     held = geohmm(*FIT, "--overwrite", "--no-angle-mean").stderr
     assert "--angle-mean" in held and "Estimated the mean turn" not in held
+
+    fitted = []
+    monkeypatch.setattr(remedies, "_PART_ROWS", 120)
+    monkeypatch.setattr(remedies, "_LEAST_SAVING", 1.5)
+    monkeypatch.setattr(
+        remedies, "fit", lambda model, steps, **_: fitted.append(len(steps)) or gh.fit(model, steps)
+    )
+    assert "Estimated the mean turn" in geohmm(*FIT, "--overwrite").stderr
+    assert fitted == [120, 120, 360]  # a part settles it, and the whole is fitted once
+    again = gpd.read_file("a.gpkg", layer="parameters").set_index("name")["estimate"]
+    pd.testing.assert_series_equal(again, estimates)
 
 
 def test_a_dead_tag_leads_the_output_and_is_trimmed_as_advised(geohmm, tags):

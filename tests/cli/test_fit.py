@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import geohmm as gh
-from geohmm.cli import pipeline
+from geohmm.cli import remedies
 from geohmm.io.gis import writers
 
 STREAMS = {"step": gh.Gamma(), "angle": gh.WrappedCauchy()}
@@ -104,7 +104,7 @@ def test_an_ambiguous_file_is_settled_by_the_option_that_its_error_names(geohmm,
     ],
 )
 def test_a_mistake_is_one_message_before_any_fit(refused, tags, monkeypatch, options, message):
-    monkeypatch.setattr(pipeline, "fit", pytest.fail)
+    monkeypatch.setattr(remedies, "fit", pytest.fail)
     assert message in refused(*FIT, *options)
 
 
@@ -153,7 +153,7 @@ def test_compiling_is_announced_once(geohmm, tags, monkeypatch):
         assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
         return gh.fit(*arguments, **options)
 
-    monkeypatch.setattr(pipeline, "fit", compiling_twice)
+    monkeypatch.setattr(remedies, "fit", compiling_twice)
     assert geohmm(*FIT).stderr.count("Compiling") == 1
 
 

@@ -42,7 +42,7 @@ def saved(geohmm, tags):
 
 
 def test_a_model_without_streams_is_that_of_the_command(geohmm, tags):
-    formula = "temp + cosinor(hour, 24)"
+    formula = "temp + cosinor(hour, 5)"  # a period of a day would separate the states
     model = f'model = {{ states = 2, transitions = "{formula}" }}'
     path = study(TRACKS, model, 'tracks.timezone = "+02:00"', 'output.save = "a.geohmm"')
     heard = events(geohmm("run", path, "--json"))

@@ -17,7 +17,7 @@ import xarray as xr
 from distributed import LocalCluster
 
 import geohmm as gh
-from geohmm.cli import pipeline
+from geohmm.cli import pipeline, remedies
 from geohmm.cli.study_file import read_study
 
 MODEL = {"states": ["rest", "travel"], "streams": {"step": {"distribution": "Gamma"}}}
@@ -126,7 +126,7 @@ def test_imputations_on_a_cluster_and_from_a_checkpoint_equal_the_librarys(geohm
 
 def test_a_scheduler_that_does_not_answer(refused, study, monkeypatch):
     monkeypatch.setattr(pipeline, "CONNECT_SECONDS", 0.2)
-    monkeypatch.setattr(pipeline, "fit_ctcrw", pytest.fail)
+    monkeypatch.setattr(gh, "fit_ctcrw", pytest.fail)
     with socket.socket() as ours:  # bound, so that nothing else has the port, but not listening
         ours.bind(("127.0.0.1", 0))
         imputations = {"count": 2, "scheduler": f"tcp://127.0.0.1:{ours.getsockname()[1]}"}
@@ -189,8 +189,8 @@ def test_a_zarr_store_with_pickles_is_not_opened(refused, study):
     ],
 )
 def test_a_mistake_is_named_before_the_long_work(refused, study, monkeypatch, tables, message):
-    for name in ("fit", "fit_ctcrw"):
-        monkeypatch.setattr(pipeline, name, pytest.fail)
+    monkeypatch.setattr(remedies, "fit", pytest.fail)
+    monkeypatch.setattr(gh, "fit_ctcrw", pytest.fail)
     assert message in refused("run", study(**tables))
 
 

@@ -4,7 +4,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import geohmm as gh
-from geohmm.tracks import read_fixes
+from tests.tracks.tables import read_fixes
 
 ANIMALS = {
     "bats_movebank.csv.gz": 17,

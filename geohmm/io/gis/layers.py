@@ -54,6 +54,13 @@ def result_table(result: Result, name: str) -> Layer:
     return Layer(name, _with_index(_RESULT_TABLES[name](result)))
 
 
+def point_layer(name: str, table: gpd.GeoDataFrame) -> Layer:
+    """A table of points as it stands, without any heights."""
+    fields = pd.DataFrame(table.drop(columns=table.active_geometry_name))
+    positions = np.column_stack(coordinates(table))
+    return Layer(name, fields, lambda rows: of_points(positions[rows]), "Point", table.crs)
+
+
 def annotated_table(source: Any) -> pd.DataFrame:
     """The rows of a result, or a table that has been annotated already."""
     check_in_memory(source, "This function")
@@ -183,9 +190,7 @@ class Contents:
             and set(map(str, self._table["id"].unique())) - self._screening.animals
         ):
             self._notes.append("The layer 'removed' lacks the animals that were added or renamed.")
-        positions = np.column_stack(coordinates(table))
-        fields = pd.DataFrame(table.drop(columns="geometry"))
-        return Layer("removed", fields, lambda rows: of_points(positions[rows]), "Point", self.crs)
+        return point_layer("removed", table)
 
     def _no_data(self) -> pd.DataFrame:
         (first, last), table = self._gaps, self._rows.table

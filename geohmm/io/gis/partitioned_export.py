@@ -14,14 +14,13 @@ from geohmm._drafts import draft_folder
 from geohmm._errors import GeohmmError, listing
 from geohmm.fitting.results.result import Result
 from geohmm.io.atomic import check_target, replacing
-from geohmm.io.gis.layers import Contents, Layer, result_table
-from geohmm.io.gis.shapes import of_points
+from geohmm.io.gis.layers import Contents, Layer, point_layer, result_table
 from geohmm.io.gis.writers import ONE_LAYER_WRITERS, write_parquet
 from geohmm.partitions import Partitions
 from geohmm.partitions.frames import Arrangement, check_geometry_is_read, tables_of
 from geohmm.partitions.parts import itself
 from geohmm.partitions.whole_study import run_stage
-from geohmm.tracks import coordinates, removed_fixes
+from geohmm.tracks import removed_fixes
 
 _BY_PARTITION = ("fixes", "steps", "bouts", "removed")
 _SMALL = ("parameters", "coefficients", "activity_budget", "activity_budget_by_id")
@@ -148,11 +147,7 @@ def _write_part(
 
 def _layer(table: pd.DataFrame, name: str, notes: list[str]) -> Layer:
     if name == "removed":
-        fields, places = (
-            pd.DataFrame(table.drop(columns="geometry")),
-            np.transpose(coordinates(table)),
-        )
-        return Layer(name, fields, lambda rows: of_points(places[rows]), "Point", table.crs)
+        return point_layer(name, table)
     check_geometry_is_read(table)
     contents = Contents(table, notes, is_part=True)
     if name == "steps" and not contents.is_spatial:

@@ -13,7 +13,6 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet
 import shapely
 
 from geohmm._errors import GeohmmError
@@ -78,6 +77,8 @@ def _storable_attrs(attrs: Mapping[Any, Any], notes: list[str]) -> dict[str, Any
 
 
 def _write(create: Callable[[str], Any], stem: str, frame: pd.DataFrame) -> None:
+    import pyarrow.parquet  # an export needs this package, but not Parquet
+
     table = pa.Table.from_pandas(frame)
     with create(f"{stem}.parquet") as member:
         pyarrow.parquet.write_table(table, member, compression="none", use_dictionary=False)
@@ -100,6 +101,8 @@ def read_table(
 
 
 def _read(data: bytes, limit: int) -> pd.DataFrame:
+    import pyarrow.parquet
+
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
     groups = map(file.metadata.row_group, range(file.num_row_groups))
     chunks = [group.column(k) for group in groups for k in range(group.num_columns)]

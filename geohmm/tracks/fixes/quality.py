@@ -33,11 +33,11 @@ _CLASS_RANK |= {"-1": 4, "-2": 5, "-3": 6, "-9": 6}
 _SENSORS = "sensortype sensor sensortypeid type loctype locationtype"
 _GPS, _ARGOS = r".*(gps|fastloc|gnss).*|653|user", r"argos.*|82798"  # with Movebank's ids
 _ARGOS_ERRORS = "argoserrorradius argossemimajor"
-_SEMI_MAJOR = "errorsemimajoraxis semimajoraxis semimajor smaj"
-_SEMI_MINOR = "errorsemiminoraxis semiminoraxis semiminor smin"
+SEMI_MAJOR = "errorsemimajoraxis semimajoraxis semimajor smaj"
+SEMI_MINOR = "errorsemiminoraxis semiminoraxis semiminor smin"
 _ERRORS = (
     "argoserrorradius errorradius locationerrornumerical eobshorizontalaccuracyestimate "
-    f"horizontalaccuracy accuracy argossemimajor {_SEMI_MAJOR} sdx"
+    f"horizontalaccuracy accuracy argossemimajor {SEMI_MAJOR} sdx"
 )
 _DOP = "gpshdop hdop gpshorizontaldilution gpsdop gpspdop gpspositionaldilution pdop dop"
 _SATELLITES = (
@@ -46,7 +46,7 @@ _SATELLITES = (
 )
 
 
-def _columns(table: pd.DataFrame, names: str) -> list[pd.Series]:
+def plain_columns(table: pd.DataFrame, names: str) -> list[pd.Series]:
     """The columns with any of these plain names, in the order of the names."""
     columns = {plain_name(name): name for name in table.columns}
     return [table[columns[name]] for name in names.split() if name in columns]
@@ -64,7 +64,7 @@ def _words(values: pd.Series) -> tuple[np.typing.NDArray[np.intp], list[str]]:
 def says(table: pd.DataFrame, names: str, pattern: str) -> Mask:
     """Where any column with one of these plain names matches, in lower case."""
     found = np.zeros(len(table), dtype=bool)
-    for codes, words in map(_words, _columns(table, names)):
+    for codes, words in map(_words, plain_columns(table, names)):
         if any(fitting := [bool(re.fullmatch(pattern, word)) for word in words]):
             found |= np.array([*fitting, False])[codes]
     return found
@@ -90,7 +90,7 @@ def flagged(table: pd.DataFrame) -> Mask:
 def marked_invalid(table: pd.DataFrame) -> Mask:
     """The fixes that the tag itself, or its maker's software, calls failed or invalid."""
     marks = [says(table, names, pattern) for names, pattern in _INVALID.items()]
-    if _columns(table, "keybinchecksum usedtimetogetfix"):  # e-obs, without Movebank's prefix
+    if plain_columns(table, "keybinchecksum usedtimetogetfix"):  # e-obs, without Movebank's prefix
         marks.append(says(table, "status", _INVALID["eobsstatus"]))
     return np.asarray(np.logical_or.reduce(marks))
 
@@ -109,7 +109,7 @@ def marked_dead(table: pd.DataFrame) -> Mask:
 def argos_class_ranks(table: pd.DataFrame) -> Floats:
     """Each fix's place in `ARGOS_CLASSES`; NaN where it has no class, or is a GPS fix."""
     gps = gps_rows(table)
-    for values in _columns(table, _CLASS_COLUMNS):
+    for values in plain_columns(table, _CLASS_COLUMNS):
         codes, words = _words(values)
         ranks = np.array([*(_CLASS_RANK.get(word, np.nan) for word in words), np.nan])[codes]
         ranks[gps] = np.nan
@@ -134,7 +134,7 @@ def argos_rows(table: pd.DataFrame) -> Mask:
     argos = sensor_is(table, _ARGOS) | ~np.isnan(argos_class_ranks(table))
     argos |= ~np.isnan(first_number(table, _ARGOS_ERRORS))
     # Only Argos gives ellipses that are not circles.
-    argos |= first_number(table, _SEMI_MAJOR) > first_number(table, _SEMI_MINOR)
+    argos |= first_number(table, SEMI_MAJOR) > first_number(table, SEMI_MINOR)
     return np.asarray(argos & ~gps_rows(table))
 
 
@@ -150,19 +150,19 @@ def satellites(table: pd.DataFrame) -> Floats:
 
 def error_columns(table: pd.DataFrame) -> list[str]:
     """The columns that say how good each fix is."""
-    found = _columns(table, f"{_ERRORS} {_DOP} {_SATELLITES}")
+    found = plain_columns(table, f"{_ERRORS} {_DOP} {_SATELLITES}")
     if not np.isnan(argos_class_ranks(table)).all():
-        found = _columns(table, _CLASS_COLUMNS)[:1] + found
+        found = plain_columns(table, _CLASS_COLUMNS)[:1] + found
     return [str(values.name) for values in found]
 
 
 def error_measures(table: pd.DataFrame, rows: Integers) -> list[Floats]:
     """Each of the table's measures of error at some rows, most telling first. Less is better."""
-    names = f"{_CLASS_COLUMNS} {_SENSORS} {_ERRORS} {_SEMI_MINOR} {_DOP} {_SATELLITES}".split()
+    names = f"{_CLASS_COLUMNS} {_SENSORS} {_ERRORS} {SEMI_MINOR} {_DOP} {_SATELLITES}".split()
     table = table[[name for name in table if plain_name(name) in names]].iloc[rows]
-    measures = [_class_rank(values) for values in _columns(table, _CLASS_COLUMNS)]
-    measures += [_positive(values) for values in _columns(table, f"{_ERRORS} {_DOP}")]
-    measures += [-_positive(values) for values in _columns(table, _SATELLITES)]
+    measures = [_class_rank(values) for values in plain_columns(table, _CLASS_COLUMNS)]
+    measures += [_positive(values) for values in plain_columns(table, f"{_ERRORS} {_DOP}")]
+    measures += [-_positive(values) for values in plain_columns(table, _SATELLITES)]
     has_gps_figures = ~np.isnan(np.fmin(dilution(table), satellites(table)))
     gps = gps_rows(table) | (has_gps_figures & ~argos_rows(table))
     if 0 < gps.sum() < len(gps):
@@ -180,7 +180,7 @@ def _class_rank(values: pd.Series) -> Floats:
 def first_number(table: pd.DataFrame, names: str) -> Floats:
     """Each row's first positive number in the columns with these plain names, or NaN."""
     found = np.full(len(table), np.nan)
-    for values in _columns(table, names):
+    for values in plain_columns(table, names):
         found = np.where(np.isnan(found), _positive(values), found)
     return found
 

@@ -5,17 +5,17 @@ import pandas as pd
 
 from geohmm.tracks.fixes.quality import (
     ARGOS_CLASSES,
+    SEMI_MAJOR,
+    SEMI_MINOR,
     argos_class_ranks,
     argos_rows,
     dilution,
     first_number,
     gps_rows,
+    plain_columns,
     sensor_is,
 )
-from geohmm.tracks.parsing.headers import plain_name
 
-_MAJOR = "argossemimajor errorsemimajoraxis semimajoraxis semimajor smaj"
-_MINOR = "argossemiminor errorsemiminoraxis semiminoraxis semiminor smin"
 _ORIENTATION = "argosorientation errorellipseorientation ellipseorientation orientation eor"
 _RADIUS = (
     "locationerrornumerical eobshorizontalaccuracyestimate horizontalaccuracyestimate "
@@ -54,15 +54,13 @@ def stated_errors(fixes: pd.DataFrame) -> pd.DataFrame:
     }
     columns = {name: np.where(np.isnan(sd), radius / np.sqrt(2), sd) for name, sd in sds.items()}
     ellipse = {
-        "semi_major": first_number(fixes, _MAJOR),
-        "semi_minor": first_number(fixes, _MINOR),
+        "semi_major": first_number(fixes, f"argossemimajor {SEMI_MAJOR}"),
+        "semi_minor": first_number(fixes, f"argossemiminor {SEMI_MINOR}"),
         "orientation": _orientation(fixes),
     }
     return pd.DataFrame(ellipse | columns | {"class": kinds}).replace(np.inf, np.nan)
 
 
 def _orientation(fixes: pd.DataFrame) -> pd.Series:
-    columns = {plain_name(name): name for name in fixes.columns}
-    found = (fixes[columns[name]] for name in _ORIENTATION.split() if name in columns)
-    values = next(found, pd.Series(np.nan, fixes.index))
+    values = next(iter(plain_columns(fixes, _ORIENTATION)), pd.Series(np.nan, fixes.index))
     return pd.to_numeric(values, errors="coerce").astype(float).reset_index(drop=True)

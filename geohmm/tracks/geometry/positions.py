@@ -1,6 +1,5 @@
 """Coordinates: getting them out of a table, and checking them against their CRS."""
 
-import gc
 from typing import Any
 
 import geopandas as gpd
@@ -8,6 +7,7 @@ import numpy as np
 import pyproj
 import shapely
 
+from geohmm._collector import paused_collector
 from geohmm._errors import GeohmmError, Note, counted, option, reading
 from geohmm._types import Floats, Integers, Mask
 from geohmm.partitions import Held, Partitions, on_whole_study, study_total
@@ -41,13 +41,8 @@ def coordinates(table: gpd.GeoDataFrame) -> tuple[Floats, Floats]:
 
 def points(x: Floats, y: Floats, crs: Any) -> Any:
     """A geometry array of points, missing where a coordinate is."""
-    was_collecting = gc.isenabled()
-    gc.disable()  # or it visits all earlier points again and again, which triples the time
-    try:
+    with paused_collector():
         geometry = shapely.points(x, y)
-    finally:
-        if was_collecting:
-            gc.enable()
     geometry[np.isnan(x + y)] = None
     return gpd.array.GeometryArray(geometry, crs=crs)
 

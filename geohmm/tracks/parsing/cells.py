@@ -182,7 +182,7 @@ def coordinate(values: pd.Series, mark: str | None, degrees: bool) -> tuple[Floa
     Degrees may come with minutes, seconds and a hemisphere.
     """
     if values.dtype.kind in "iuf":
-        return np.asarray(values.to_numpy(float, na_value=np.nan)), np.zeros(len(values), bool)
+        return np.asarray(numbers(values)), np.zeros(len(values), bool)
     text = as_text(values)
     if (floats := _plain_floats(text, None if degrees else mark)) is not None:
         return floats, np.zeros(len(values), bool)

@@ -32,6 +32,7 @@ _CLOCK = (
     r"(?P<zone>(?:z\b|utc\b|gmt\b)?\s*(?:[+-]\d\d?(?::?\d\d)?\b)?)(?P<after>.*)$"
 )
 _NUMERIC_DATE = r"\d{1,4}[./-]\d\d?[./-]\d{1,4}"
+_BARE_DATE = re.compile(r"([0-9]+)[./-]([0-9]+)[./-]([0-9]+) *")
 _FEWEST_TO_HALVE = 200
 _RESPELLINGS = (
     (r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
@@ -215,6 +216,8 @@ def is_date(cell: str) -> bool:
 
 def _fields(cell: str) -> tuple[list[str], str]:
     """The three fields of a date (digits, or a month's name) or none, and any zone's name."""
+    if bare := _BARE_DATE.fullmatch(cell):
+        return list(bare.groups()), ""
     zones = [name for name in _ZONE_NAME.findall(cell) if not _is_date_word(name.lower())]
     plain = cell.replace(zones[0], " ") if zones else cell
     plain = unicodedata.normalize("NFKD", plain.lower())

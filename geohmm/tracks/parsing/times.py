@@ -40,24 +40,8 @@ _LOCAL_NAME = re.compile(
 )
 _UTC_NAME = re.compile(r"(?i)(utc|gmt)(?!\s*[+-]\s*\d)")
 _OFFSET_IN_NAME = re.compile(r"(?i)(?:utc|gmt)\s*[+-]\s*\d\d?(:?\d\d)?(?![\d.])")
-_DIRECTIVES = dict(
-    zip(
-        "YymbBdjHMS",
-        [
-            "year",
-            "year",
-            "month",
-            "month",
-            "month",
-            "day",
-            "day_of_year",
-            "hour",
-            "minute",
-            "second",
-        ],
-        strict=True,
-    )
-)
+_DIRECTIVES = dict.fromkeys("Yy", "year") | dict.fromkeys("mbB", "month")
+_DIRECTIVES |= {"d": "day", "j": "day_of_year", "H": "hour", "M": "minute", "S": "second"}
 
 
 class ParsedTimes(NamedTuple):

@@ -32,11 +32,12 @@ class Delimited(NamedTuple):
 def read_delimited(stream: IO[bytes], choices: Choices, notes: list[str]) -> Delimited:
     """The table in a stream of CSV-like UTF-8."""
     head, starts = first_lines(stream, _HEAD_LINES)
-    found = {
-        delimiter: find_header([split_line(line, delimiter) for line in head], choices)
-        for delimiter in _DELIMITERS
-    }
-    # Spaces also stand inside names and titles, so they are the last resort.
+    found: dict[str, tuple[bool, int, int]] = {}
+    for mark in _DELIMITERS:
+        # Spaces also stand inside names and titles, so they are the last resort.
+        is_moot = mark == " " and any(names_coordinates for names_coordinates, *_ in found.values())
+        if not found or (not is_moot and any(mark in line for line in head)):
+            found[mark] = find_header([split_line(line, mark) for line in head], choices)
     delimiter = max(found, key=lambda mark: (found[mark][0], mark != " ", found[mark][1]))
     place = found[delimiter][2]
     header = split_line(head[place], delimiter)

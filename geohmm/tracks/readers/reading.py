@@ -4,7 +4,6 @@ import sys
 from collections import Counter
 from typing import Any, NamedTuple
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyproj
@@ -112,13 +111,8 @@ def read_tracks(
     return to_collection(fixes.to_frame()) if is_table(paths) else deferred_collection(fixes)
 
 
-def read_fixes(paths: Any, *, quiet: bool = False, **options: Any) -> gpd.GeoDataFrame:
-    """What `read_tracks` reads, given the same arguments, as the table that `as_fixes` makes."""
-    return read_bare(paths, quiet=quiet, **options).to_frame()
-
-
 def read_bare(paths: Any, *, quiet: bool = False, **options: Any) -> Fixes:
-    """`read_fixes` short of the points, and with repeated text still coded."""
+    """What `read_tracks` reads, as plain parts and with repeated text still coded."""
     choices = _checked(Choices(**options))
     notes: list[str] = []
     if is_partitioned(paths):

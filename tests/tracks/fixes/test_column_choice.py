@@ -6,7 +6,8 @@ import pytest
 
 import geohmm as gh
 from geohmm import GeohmmError, GeohmmWarning
-from geohmm.tracks import as_fixes, read_fixes
+from geohmm.tracks import as_fixes
+from tests.tracks.tables import read_fixes
 
 
 @pytest.fixture

@@ -7,7 +7,8 @@ from pandas.testing import assert_frame_equal
 
 import geohmm as gh
 from geohmm import GeohmmError, GeohmmWarning
-from geohmm.tracks import as_fixes, coordinates, read_fixes, to_collection
+from geohmm.tracks import as_fixes, coordinates, to_collection
+from tests.tracks.tables import read_fixes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:movingpandas")
 

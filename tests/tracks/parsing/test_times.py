@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from geohmm import GeohmmError, GeohmmWarning
-from geohmm.tracks import read_fixes
+from tests.tracks.tables import read_fixes
 
 
 def read(times, **options):

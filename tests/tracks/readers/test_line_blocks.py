@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import geohmm as gh
-from geohmm.tracks import read_fixes
 from geohmm.tracks.readers import line_blocks
+from tests.tracks.tables import read_fixes
 
 
 def messy_lines(table):

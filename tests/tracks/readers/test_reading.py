@@ -11,8 +11,9 @@ import pytest
 
 import geohmm as gh
 from geohmm import GeohmmError, GeohmmWarning
-from geohmm.tracks import coordinates, read_fixes
+from geohmm.tracks import coordinates
 from geohmm.tracks.readers import archives
+from tests.tracks.tables import read_fixes
 
 NAMES = [
     ("id", "time", "lon", "lat"),
@@ -287,7 +288,7 @@ def test_what_was_recognised_is_shown(tmp_path, simulated, capsys, no_warning):
 def test_reading_fixes_does_not_load_movingpandas(tmp_path):
     path = write(tmp_path, "lon,lat\n1,2\n2,3\n")
     code = (
-        "import sys; import geohmm as gh; from geohmm.tracks import read_fixes; "
-        "gh.prepare(read_fixes(sys.argv[1])); sys.exit('movingpandas' in sys.modules)"
+        "import sys; import geohmm as gh; from geohmm.tracks import read_bare; "
+        "gh.prepare(read_bare(sys.argv[1])); sys.exit('movingpandas' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code, path], check=False).returncode == 0

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from geohmm.tracks import read_fixes
+from tests.tracks.tables import read_fixes
 
 TELONICS = "Telonics Data Report\nConverted using,TDC\n\nCTN,700001A\nComment,\n\n"
 # The header, and a row from the id, the time in UTC (t) and on the local clock, x, y and a count.

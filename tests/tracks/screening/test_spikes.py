@@ -4,7 +4,7 @@ import pytest
 
 import geohmm as gh
 from benchmarks import field_tags as tags
-from geohmm.tracks import read_fixes
+from tests.tracks.tables import read_fixes
 
 
 def resident(count=500, animals=1, seed=0):
