@@ -312,7 +312,7 @@ def _imputation(contents: dict[str, Any], locations: Locations) -> Imputation | 
     smoothing = {"error": _errors(error), "max_speed": given.pop("max_speed", "auto") or None}
     with located("[imputations]"):
         scheduler = _open_places(given, locations)
-        pooling = {key: given.pop(key) for key in ("batch_size", "checkpoint") if key in given}
+        pooling = {key: given.pop(key) for key in [*given] if key in ("batch_size", "checkpoint")}
         if given.get("avoid_land") and "land" not in given:
             raise GeohmmError("'avoid_land' needs 'land': the path of polygons or of a raster.")
     return Imputation(smoothing, {"n": given.pop("count"), **given}, pooling, scheduler)

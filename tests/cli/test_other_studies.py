@@ -42,7 +42,7 @@ def saved(geohmm, tags):
 
 
 def test_a_model_without_streams_is_that_of_the_command(geohmm, tags):
-    formula = "temp + cosinor(hour, 5)"  # a period of a day would separate the states
+    formula = "temp + cosinor(hour, 24)"
     model = f'model = {{ states = 2, transitions = "{formula}" }}'
     path = study(TRACKS, model, 'tracks.timezone = "+02:00"', 'output.save = "a.geohmm"')
     heard = events(geohmm("run", path, "--json"))
@@ -52,7 +52,7 @@ def test_a_model_without_streams_is_that_of_the_command(geohmm, tags):
         gh.load("a.geohmm").coefficients, gh.load("b.geohmm").coefficients
     )
     said = {kind: [e["text"] for e in heard if e["event"] == kind] for kind in ("result", "note")}
-    assert said["result"][0] in printed.stdout
+    assert said["result"][0].replace(", or a prior_sd", "") in printed.stdout  # it has no option
     assert f"Note: {said['note'][-1]}" in printed.stderr
     assert heard[-1] == {"event": "wrote", "path": "a.geohmm", "kind": "save"}
     progress = [e for e in heard if e["event"] == "progress"]

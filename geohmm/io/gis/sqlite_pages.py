@@ -169,11 +169,11 @@ def _encode(
     for row in range(kinds.shape[1]):
         size = 0
         for k in range(len(kinds)):
-            size += _varint_size(np.int64(kinds[k, row]))
+            size += _varint_size(int(kinds[k, row]))
         size += _varint_size(size + _varint_size(size))  # the header's size counts itself
         head, end = _put_varint(out, bounds[row], size), bounds[row] + size
         for k in range(len(kinds)):
-            kind, value = np.int64(kinds[k, row]), values[k, row]
+            kind, value = int(kinds[k, row]), values[k, row]
             head = _put_varint(out, head, kind)
             if kind >= _BLOB:
                 end = _copy(out, end, texts, value, (kind - _BLOB) >> 1)

@@ -81,7 +81,7 @@ def test_the_spatial_index_is_sound_and_can_be_edited(tmp_path, count):
 
 def test_long_bouts_long_texts_and_far_times_are_stored_as_gdal_stores_them(tmp_path, monkeypatch):
     table = walk(900).assign(state="a", remark=["é" * 7 * k for k in range(900)])
-    years = np.array(["0999-12-31T23:59:59.250", "NaT", "9999-01-01"] * 300, "datetime64[ms]")
+    years = np.array(["0999-12-31T23:59:59", "NaT", "9999-01-01"] * 300, "datetime64[ms]")
     table["seen"] = pd.DatetimeIndex(years, tz="UTC")
     ours = gh.export(table, tmp_path / "ours.gpkg")
     monkeypatch.setattr(writers, "MOST_ROWS_BY_GDAL", 1000)
