@@ -40,6 +40,7 @@ NAMES = (
     "selection",
     "field_tags",
     "joint",
+    "joint_degraded",
     "joint_scale",
     "joint_studies",
 )

@@ -1,6 +1,6 @@
-"""`fit_joint` on field files: the paper's three studies, two raw Argos files and a buffalo.
+"""`fit_joint` on field files: the paper's three studies, and two raw Argos files.
 
-``python -m benchmarks.joint_studies turtle cilla`` runs only those.
+``python -m benchmarks.joint_studies turtle fur_seal`` runs only those.
 """
 
 import sys
@@ -8,12 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import geohmm as gh
 from benchmarks import paper
 from benchmarks.common import markdown, shared_folder, timed
-from geohmm.tracks import as_fixes
 
 STREAMS = {"step": gh.Gamma(), "angle": gh.WrappedCauchy()}
 # The model, the fixes, the covariates, and the other arguments of `fit_joint`.
@@ -43,22 +40,12 @@ def _raw(file: str, interval: str) -> Callable[[Path], Case]:
     return lambda data: (model, gh.read_tracks(data / file), {}, {"interval": interval})
 
 
-def _cilla(data: Path, offset: str = "0min") -> Case:
-    fixes = as_fixes(gh.read_tracks(data / "buffalo_movebank.csv.gz"))
-    fixes = fixes[fixes["id"] == "Cilla"].iloc[:2000]
-    origin = pd.Timestamp("2005-07-14 05:30") + pd.Timedelta(offset)
-    options = {"interval": "1h", "error": 10, "origin": origin}
-    return gh.Model(["rest", "feed", "travel"], STREAMS), fixes, {}, options
-
-
 CASES: dict[str, Callable[[Path], Case]] = {
     "fur_seal": _fur_seal,
     "turtle": _turtle,
     "grey_seal": _grey_seal,
     "bearded_seals": _raw("bearded_seals_argos.csv.gz", "12h"),
     "harbour_seal": _raw("field/harbour_seal-Locations.csv.gz", "4h"),
-    "cilla": _cilla,
-    "cilla_off_grid": lambda data: _cilla(data, "30min"),
 }
 
 

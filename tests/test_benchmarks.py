@@ -15,6 +15,7 @@ ON_FIELD_DATA = (
     "large_files",
     "paper",
     "selection",
+    "joint_degraded",
     "joint_studies",
 )
 

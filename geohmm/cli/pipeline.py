@@ -245,7 +245,7 @@ def _fit_jointly(
         with collected_warnings():  # the fit gives its own
             smoother = gh.fit_ctcrw(fixes, **plan.smoothing, max_speed="auto")
         grid, agreement = resolved_grid(smoother, study.grid, plan.finest)
-        options |= grid
+        options |= {**grid, "smoother": smoother}
         if agreement < _HOPELESS and not study.joint:
             options["max_iterations"] = _HOPELESS_ITERATIONS
     return gh.fit_joint(study.model, fixes, covariates, screen=False, **options)

@@ -83,16 +83,16 @@ class Tables(NamedTuple):
 class Tabulator:
     """Makes the tables of one set of rows, whose design matrices it keeps.
 
-    With each row's `arrival` step, a turn's bias keeps its direction on the map when
+    With each row's `arrival` heading, a turn's bias keeps its direction on the map when
     the track moves. Without it, the bias keeps its angle to the arriving step.
     """
 
     def __init__(self, structure: Structure, rows: Rows, arrival: Points | None = None) -> None:
         self._structure, self._rows, self._matrices = structure, rows, Matrices(rows.frame)
-        self._arrival = None if arrival is None else np.nan_to_num(np.exp(1j * np.angle(arrival)))
+        self._arrival = None if arrival is None else np.nan_to_num(arrival)
         self._streams = {each.name: each for each in structure.streams}
         self._given = {each.name: each.given(rows.frame) for each in structure.streams}
-        self._picks: dict[tuple[Key, ...], tuple[Floats, Floats] | None] = {}
+        self._picks: dict[tuple[str, str], tuple[Floats, Floats] | None] = {}
         self._allowed = np.ones((len(rows), len(structure.states)))
         if rows.known is not None:
             known = rows.known[:, None]
@@ -102,35 +102,43 @@ class Tabulator:
         predictors = map(self._structure.predictors.__getitem__, keys)
         return {each.key: each.at(user[each.span], self._matrices) for each in predictors}
 
-    def _constant(self, keys: tuple[Key, ...]) -> tuple[Floats, Floats] | None:
+    def _keys(self, stream: Stream, parameter: str) -> list[Key]:
+        return [stream.key(parameter, state) for state in self._structure.states]
+
+    def _constant(self, keys: list[Key]) -> tuple[Floats, Floats] | None:
         """If these predictors have no covariates, their offsets and what picks their intercepts."""
-        if keys not in self._picks:
-            predictors = [self._structure.predictors[key] for key in keys]
-            picks = np.zeros((len(self._structure.names), len(keys)))
-            for k, each in enumerate(predictors):
-                picks[each.span, k] = 1.0
-            offsets = np.array([[each.offset for each in predictors]])
-            self._picks[keys] = None if any(p.columns for p in predictors) else (offsets, picks)
-        return self._picks[keys]
+        predictors = [self._structure.predictors[key] for key in keys]
+        if any(each.columns for each in predictors):
+            return None
+        picks = np.zeros((len(self._structure.names), len(keys)))
+        for k, each in enumerate(predictors):
+            picks[each.span, k] = 1.0
+        return np.array([[each.offset for each in predictors]]), picks
 
     def _by_state(self, stream: Stream, parameter: str, user: Floats) -> Floats:
-        keys = [stream.key(parameter, state) for state in self._structure.states]
-        if constant := self._constant(tuple(keys)):
+        if (own := (stream.name, parameter)) not in self._picks:
+            self._picks[own] = self._constant(self._keys(stream, parameter))
+        if constant := self._picks[own]:
             return np.asarray(constant[0] + user @ constant[1])
-        values = list(self._linear(keys, user).values())
+        values = list(self._linear(self._keys(stream, parameter), user).values())
         out = np.empty((max(map(len, values)), len(values)), np.result_type(*values))
         for k, each in enumerate(values):
             out[:, k] = each
         return out
 
+    def step_fields(self, user: Floats) -> dict[int, Floats]:
+        """The fields of the `forms` that describe the steps."""
+        step = self._streams["step"]
+        return _step_fields(step, {name: self._by_state(step, name, user) for name in step.links})
+
     def forms(self, user: Floats, like: Floats | None = None) -> Floats:
         """By row (or once for all), state and field. The turns may be taken from forms `like`."""
-        step, turn = self._streams["step"], self._streams.get("angle")
-        fields = _step_fields(step, {name: self._by_state(step, name, user) for name in step.links})
+        fields, turn = self.step_fields(user), self._streams.get("angle")
         if like is None:
-            fields |= {field.TURN: -LOG_2PI, field.SPREAD: 1.0, field.MEAN_X: 1.0}
             fields |= self._turn_fields(turn, user) if turn else {}
             out = np.zeros((*np.broadcast(*fields.values()).shape, field.FORM_WIDTH))
+            out[:, :, field.TURN] = -LOG_2PI
+            out[:, :, field.SPREAD] = out[:, :, field.MEAN_X] = 1.0
         else:
             out = like.copy()
         for k, values in fields.items():
@@ -194,7 +202,7 @@ class Tabulator:
         return Tables(self.forms(user), weights, matrices, start, shares, stays)
 
 
-def _step_fields(stream: Stream, eta: dict[str, Floats]) -> dict[int, Floats | float]:
+def _step_fields(stream: Stream, eta: dict[str, Floats]) -> dict[int, Floats]:
     kind = type(stream.distribution)
     if kind is LogNormal:
         location, scale = eta["location"], np.exp(eta["scale"])

@@ -31,6 +31,7 @@ from geohmm.tracks import with_points
 
 _BATCH_ROWS = 300_000
 _EMPTY_SHARE = 0.01
+_USUAL_VALUES, _MOST_DRAWS = (0.05, 0.95), 500
 
 
 def pooled_fit(
@@ -44,7 +45,7 @@ def pooled_fit(
     free = [past.trace[past.kept[k], : setup.space.size] for past, k in kept]
     each = np.array(list(map(setup.space.to_user, free)))
     tally, steps, arrays = _rows(outset, drawn, [past.paths[k] for past, k in kept], each)
-    faults = [*_unsettled(verdict, ess, iterations), *_barred(outset, drawn, steps)]
+    faults = [*_unsettled(outset, verdict, ess, iterations), *_barred(outset, drawn, steps)]
     notes = [*faults, *_hidden(outset, verdict), *_empty(outset, verdict)]
     arrays |= _coefficients(outset, verdict)
     notes += order_notes(setup, arrays["values"])
@@ -140,24 +141,42 @@ def _scatter(outset: Outset, verdict: Mixing) -> dict[str, dict[str, float]]:
     return found
 
 
-def _unsettled(verdict: Mixing, ess: int, iterations: int) -> list[Note]:
+def _unsettled(outset: Outset, verdict: Mixing, ess: int, iterations: int) -> list[Note]:
     if not (names := verdict.unsettled(ess)):
         return []
     table = verdict.table.loc[names]
     limit = worded("max_iterations=", "'max_iterations' in a study file's [joint]")
-    apart = table["r_hat"].max() > 1.5
-    remedy = (
-        "The chains disagree, so the fixes may not tell these states apart: try fewer states, a "
+    worst = str(table["r_hat"].idxmax())
+    draws = _as_reported(outset, verdict, list(verdict.table.index).index(worst))
+    lower, upper = np.quantile(draws, _USUAL_VALUES, axis=1)
+    cause = (
+        "They keep to separate values, so the fixes may allow several answers: try fewer states, a "
         f"longer interval, or a higher {limit}."
-        if apart
-        else f"Raise {limit}."
+        if lower.max() > upper.min()
+        else f"Their values overlap, but they move through them too slowly: raise {limit}."
     )
     text = (
         f"Not converged within the limit of {counted(iterations, 'iteration')}. R-hat is up to "
         f"{table['r_hat'].max():.2f} (wanted: {GOOD_R_HAT}) and the effective sample size down to "
-        f"{table['ess'].min():.0f} (wanted: {ess}), for {listing(names, 6)}. {remedy}"
+        f"{table['ess'].min():.0f} (wanted: {ess}), for {listing(names, 6)}. The chains put "
+        f"{worst} at {', '.join(f'{each:.3g}' for each in draws.mean(axis=1))}. {cause}"
     )
-    return [Note(text, "not_converged", quantities=names)]
+    return [Note(text, "not_converged", quantities=names, apart=bool(lower.max() > upper.min()))]
+
+
+def _as_reported(outset: Outset, verdict: Mixing, index: int) -> Floats:
+    """By chain, some draws of a coefficient, a term's sd or a share."""
+    space = outset.target.setup.space
+    groups = list(outset.target.setup.structure.penalties.values())
+    draws = verdict.draws[:, :: 1 + verdict.draws.shape[1] // _MOST_DRAWS]
+    if index < space.size:
+        return np.apply_along_axis(space.to_user, 2, draws[..., : space.size])[
+            ..., space.free[index]
+        ]
+    if index < space.size + len(groups):
+        unit = space.units([groups[index - space.size][0]])
+        return np.asarray(np.exp(-draws[..., index] / 2) * unit)
+    return draws[..., index]
 
 
 def _barred(outset: Outset, tracks: list[Points], steps: pd.DataFrame) -> list[Note]:

@@ -3,13 +3,16 @@
 import numpy as np
 from scipy import linalg
 
-from geohmm._types import Floats
+from geohmm._types import Floats, Integers
 from geohmm.fitting.coefficients.space import Space
 from geohmm.fitting.likelihood.log_likelihood import ABSENT
 from geohmm.fitting.likelihood.objective import Objective
 from geohmm.joint.priors import Prior
 
-_LEAPS = (2, 5)
+# A path of nearly half a period ends across the mean from where it began. Where the track holds a
+# coefficient back, that carries it twice as far as a fresh draw would (overrelaxation).
+_DURATION, _MOST_LEAPS = (2.1, 3.0), 6
+_BIAS_TRIES, _BIAS_WIDTHS = 3, (0.3, 1.0)
 # The precision of a random effect or smooth has a gamma prior: its sd is half the time over 0.15.
 _SMOOTHING_SHAPE, _SMOOTHING_RATE = 0.5, 0.005
 
@@ -67,10 +70,11 @@ def leap(
         return value + own, (gradient + slope) @ root
 
     momentum, point = rng.standard_normal(len(free)), free
-    width *= rng.uniform(0.6, 1.2)
+    width *= rng.uniform(0.7, 1.2)
+    count = min(round(rng.uniform(*_DURATION) / width), _MOST_LEAPS)
     value, slope = at(point)
     least = value - momentum @ momentum / 2 - rng.standard_exponential()
-    for _ in range(rng.integers(*_LEAPS) if np.isfinite(value) else 0):
+    for _ in range(count if np.isfinite(value) else 0):
         momentum = momentum + width / 2 * slope
         point = point + width * root @ momentum
         value, slope = at(point)
@@ -79,6 +83,37 @@ def leap(
         momentum = momentum + width / 2 * slope
     is_taken = value - momentum @ momentum / 2 > least and is_feasible(objective.space, point)
     return point if is_taken else free
+
+
+def bias_entries(space: Space) -> Integers:
+    """The entries of the free vector that weigh a turn's biases."""
+    structure, chosen = space.structure, np.zeros(len(space.structure.names))
+    for stream in (each for each in structure.streams if each.name == "angle"):
+        for state in filter(stream.toward, structure.states):
+            chosen[structure.predictors[stream.key("mean", state)].span] = 1.0
+    return np.flatnonzero(space.pull(chosen))
+
+
+def scale_biases(
+    objective: Objective, prior: Prior, free: Floats, entries: Integers, rng: np.random.Generator
+) -> Floats:
+    """Metropolis steps that multiply the weight of a bias.
+
+    The greater that weight, the less a change in it turns the mean direction. So its density can
+    have a long, flat tail, which leaps of one size would take very long to cross.
+    """
+
+    def standing(point: Floats) -> float:
+        value = objective.likelihood.value(objective.space.to_engine(point))
+        return value + log_prior(objective, prior, point)
+
+    here = standing(free)
+    for entry in rng.choice(entries, _BIAS_TRIES):
+        point, growth = free.copy(), rng.standard_normal() * rng.choice(_BIAS_WIDTHS)
+        point[entry] *= np.exp(growth)
+        if (there := standing(point)) + growth - here > -rng.standard_exponential():
+            free, here = point, there
+    return free
 
 
 def draw_smoothing(objective: Objective, free: Floats, rng: np.random.Generator) -> Floats:

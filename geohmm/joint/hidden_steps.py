@@ -61,7 +61,7 @@ def reshape_spike(walker: Walker, objective: Objective, direction: Floats) -> No
         return float(value + objective.likelihood.value(space.to_engine(place.free)))
 
     def scores(free: Floats) -> Floats:
-        spread = walker.proposer.forms(space.to_user(free))[:, place.slowest, LOG_SD].mean()
+        spread = walker.proposer.step_fields(space.to_user(free))[LOG_SD][:, place.slowest].mean()
         return np.array([[np.log(place.short), spread]])
 
     chosen = rng.random(len(place.z)) < (own := chances())

@@ -28,8 +28,8 @@ def iterate(walker: Walker, number: int) -> None:
         for k, accepted in steps.items():
             walker.adapt(SCATTER + k, accepted)
     _update_coefficients(walker, objective)
-    if walker.follower and not hidden_steps.are_hidden(walker) and number % _RARELY != 1:
-        ways = {}  # each move would take a costly look at the covariates
+    if not hidden_steps.are_hidden(walker) and number % _RARELY != 1:
+        ways = {}  # steps that the fixes show leave these moves little room
     if number % 2 and SPIKE in ways:
         hidden_steps.reshape_spike(walker, objective, ways[SPIKE])
     update_track(walker, hidden_steps.rescale(walker, objective, walker.draw_states(), ways))
@@ -45,6 +45,8 @@ def _update_coefficients(walker: Walker, objective: Objective) -> None:
         curvature = hamiltonian.mass(objective, prior, place.information)
         place.free = hamiltonian.leap(objective, prior, old, curvature, place.widths[LEAP], rng)
         walker.adapt(LEAP, place.free is not old)
+    if len(entries := walker.biases):
+        place.free = hamiltonian.scale_biases(objective, prior, place.free, entries, rng)
 
 
 def retune(walker: Walker) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from geohmm._errors import GeohmmError, option, whole_number
 from geohmm._progress import progress_bar
 from geohmm.covariates import as_sources
-from geohmm.ctcrw import LandMask
+from geohmm.ctcrw import LandMask, Smoother
 from geohmm.fitting.estimation import check_search_options
 from geohmm.fitting.likelihood.threads import serial_blas
 from geohmm.fitting.results.result import Result
@@ -46,6 +46,7 @@ def fit_joint(
     screen: bool = True,
     heavy_tails: bool = True,
     land: Any = None,
+    smoother: Smoother | None = None,
     start: Result | Mapping[str, Any] | None = None,
     restarts: int | None = None,
     chains: int = 3,
@@ -86,6 +87,8 @@ def fit_joint(
         Whether the errors of Argos fixes follow Student's t, which outliers hardly pull on.
     land
         Polygons, a raster of ones and zeros, or a path to either. No step may touch it.
+    smoother
+        A `fit_ctcrw` of these fixes, if you have one. The chains' first tracks come from it.
     start, restarts
         As in `fit`, for the fit that the chains start from. `start` says which state is which.
     chains, ess, max_iterations
@@ -129,7 +132,9 @@ def fit_joint(
         raise GeohmmError(f"Give the length of a step, such as {option('interval', '1h')}.")
     gap = None if max_gap is None else duration(max_gap, "max_gap")
     mask = None if land is None else LandMask(land)
-    reading = FixOptions(step, _instant(origin), gap, error, max_speed, bool(heavy_tails), mask)
+    reading = FixOptions(
+        step, _instant(origin), gap, error, max_speed, bool(heavy_tails), mask, smoother
+    )
     if screen:
         fixes = as_fixes(tracks)
         tracks = screen_tracks(fixes, spikes=not argos_rows(fixes).any())

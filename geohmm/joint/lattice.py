@@ -11,7 +11,7 @@ from geohmm._errors import GeohmmError, Note, counted, option, warn
 from geohmm._types import Floats, Integers, Times
 from geohmm.ctcrw import LocalProjection
 from geohmm.ctcrw.usable_fixes import Animal
-from geohmm.joint.track_density import Points
+from geohmm.joint.track_density import Points, fill_steps
 from geohmm.tracks import Fixes, Surface
 from geohmm.tracks.regular.grid import MAX_GRID_ROWS, spoken
 
@@ -149,9 +149,7 @@ class Lattice:
 
 
 def steps_and_turns(z: Points, metric: Points, bounds: Integers) -> tuple[Floats, Floats, Points]:
-    """Each row's step and turn on the ground, and the step that arrives there."""
-    d = np.diff(z, append=z[-1])
-    leaving = metric[:, 0] * d + metric[:, 1] * d.conj()
-    leaving[bounds[1:] - 1] = np.nan
-    arriving = np.append(np.nan, leaving[:-1])
-    return np.sqrt(leaving.real**2 + leaving.imag**2), np.angle(leaving * arriving.conj()), arriving
+    """Each row's step and turn on the ground, and the heading that arrives there."""
+    measured, arriving = np.full((3, len(z)), np.nan), np.full(len(z), np.nan, complex)
+    fill_steps(metric, z, bounds, measured, arriving)
+    return measured[0], np.arctan2(measured[1], measured[2]), arriving

@@ -2,44 +2,40 @@
 
 import math
 
-import numpy as np
-
 from geohmm._types import Floats, Integers, Mask
-from geohmm.engine.jit import helper, inlined, kernel
-from geohmm.engine.random_bits import next_bits
+from geohmm.engine.jit import inlined, kernel
 from geohmm.engine.special import exp, log
+from geohmm.joint.random_numbers import normal, uniform
 from geohmm.joint.stand_in import (
     DIAGONAL,
     FIELDS,
     FORCE_X,
     FORCE_Y,
+    PINCH,
     add_force,
     eliminate,
     fill_stand_in,
     shift_window,
     usual_step,
 )
+from geohmm.joint.state_proposals import propose_states, suit_fixes
 from geohmm.joint.track_density import (
-    ARRIVED,
     LOG_SD,
     OLD_PHASE,
-    PAUSE,
+    OLD_WEIGHT,
     PHASE,
-    SHARE,
-    UNDER_WAY,
-    WAITING,
     WEIGHT,
     XX,
     YY,
     Density,
     Points,
-    contrast,
     fill_rows,
     ground_step,
 )
 
-# A *redraw* takes a window's positions from the stand-in: as it is, or after new states and
-# phases. A *nudge* pushes one position and lets its neighbours follow as the stand-in
+# A *redraw* takes a window's positions from the stand-in: after new states and phases, or with the
+# slowest state's steps *pinched*. That is a random precision for each, given which a density of
+# 1 / step is normal. A *nudge* pushes one position and lets its neighbours follow as the stand-in
 # would, which bends a gap. A *glide* goes mostly along the track, which is all that very straight
 # travel allows. A *swing* frees a very short step, at which the density has a spike. Such steps
 # hold the positions of the slowest state's bouts together, so those *slide* as one, and when one of
@@ -47,91 +43,14 @@ from geohmm.joint.track_density import (
 REDRAW, WITH_STATES, NUDGE, GLIDE, SWING, BOUT_SWING, SLIDE = range(7)
 
 LONGEST_WINDOW, _LONGEST_SWING = 48, 8
-_OLD_X, _OLD_Y, _OLD_STATE, _NEW_ROWS = range(FIELDS, FIELDS + 4)
-WORK_SHAPE = (FIELDS + 4, LONGEST_WINDOW + 8)
-
-
-@inlined
-def _uniform(seed: Integers) -> float:
-    """The next number in (0, 1)."""
-    return float((np.int64(next_bits(seed, 0) >> np.uint64(12)) + 0.5) * 2.0**-52)
-
-
-@helper
-def _normal(seed: Integers) -> complex:
-    """Two independent standard normal numbers, by Marsaglia's polar method."""
-    while True:
-        x, y = 2.0 * _uniform(seed) - 1.0, 2.0 * _uniform(seed) - 1.0
-        square = x * x + y * y
-        if square < 1.0:
-            factor = math.sqrt(-2.0 * log(square) / square)
-            return complex(x * factor, y * factor)
-
-
-@inlined
-def _propose_states(
-    scene: Density, states: Integers, low: int, high: int, stretch: Integers, ahead: Floats,
-    seed: Integers,
-) -> bool:  # fmt: skip
-    """Draw states from the chain and the other streams, given the rest; whether any changed."""
-    moves, count, top = scene.moves, scene.weights.shape[1], len(scene.moves) - 1
-    for t in range(high - 1, low - 1, -1):
-        for j in range(count):
-            if t == high - 1:
-                onward = moves[min(high, top), j, states[high]]
-            else:
-                onward = 0.0
-                for k in range(count):
-                    onward += moves[min(t + 1, top), j, k] * ahead[t + 1 - low, k]
-            ahead[t - low, j] = onward * scene.weights[t, j]
-    changed = False
-    for t in range(low, high):
-        total = 0.0
-        for k in range(count):
-            if t > stretch[2]:
-                into = moves[min(t, top), states[t - 1], k]
-            else:
-                into = 0.0
-                for j in range(count):
-                    into += scene.start[stretch[4], j] * moves[min(t, top), j, k]
-            total += into * ahead[t - low, k]
-            ahead[t - low, k] = total
-        if t == low and not total > 1e-290:
-            return False
-        mark, chosen = _uniform(seed) * total, 0
-        for k in range(count - 1):
-            chosen += ahead[t - low, k] < mark
-        changed |= chosen != states[t]
-        states[t] = chosen
-    return changed
-
-
-@inlined
-def _phase_chance(
-    scene: Density, states: Integers, low: int, high: int, stretch: Integers, draw: bool,
-    seed: Integers,
-) -> float:  # fmt: skip
-    """The chance of the phases if all steps were their states' usual ones; it can `draw` them."""
-    fixes, chance = scene.fixes, 1.0
-    for t in range(low, high):
-        own = usual_step(scene, states, t)
-        waits = contrast(own, usual_step(scene, states, t - 1)) if t > stretch[2] else 0.0
-        arrives = contrast(own, usual_step(scene, states, t + 1)) if t + 1 < stretch[3] else 0.0
-        for i in range(scene.slots[t], scene.slots[t + 1]):
-            waiting = fixes[i, PAUSE] * (1.0 - fixes[i, SHARE]) * waits
-            arrived = fixes[i, PAUSE] * fixes[i, SHARE] * arrives * (1.0 - waiting)
-            if draw:
-                mark = _uniform(seed)
-                fixes[i, PHASE] = WAITING * (mark < waiting) + ARRIVED * (1.0 - mark < arrived)
-            paused = waiting if fixes[i, PHASE] == WAITING else arrived
-            chance *= 1.0 - waiting - arrived if fixes[i, PHASE] == UNDER_WAY else paused
-    return chance
+_OLD_X, _OLD_Y, _OLD_STATE, _OTHER, _NEW_ROWS = range(FIELDS, FIELDS + 5)
+WORK_SHAPE = (FIELDS + 5, LONGEST_WINDOW + 8)
 
 
 @inlined
 def _swing(z: Points, a: int, n: int, pivot: int, reach: float, seed: Integers) -> float:
     """Turn and stretch the step from `pivot` to a window, which follows; gives the log Jacobian."""
-    noise = _normal(seed) * (0.3 + 1.7 * _uniform(seed))
+    noise = normal(seed) * (0.3 + 1.7 * uniform(seed))
     half, growth = complex(1.0, 0.7 * noise.imag), reach * noise.real
     factor = half * half * (exp(growth) / (1.0 + half.imag * half.imag))  # no sine to compute
     shift = (z[a if pivot < a else pivot - 1] - z[pivot]) * (factor - 1.0)
@@ -143,8 +62,8 @@ def _swing(z: Points, a: int, n: int, pivot: int, reach: float, seed: Integers) 
 @inlined
 def _glide(z: Points, a: int, n: int, seed: Integers) -> None:
     """Shift a window in an arch, by a multiple of the chord between the positions beside it."""
-    noise, spin = _normal(seed), _uniform(seed)
-    factor = complex(noise.real, noise.imag * spin * spin) * (_uniform(seed) * 2.0 / (n + 1) ** 3)
+    noise, spin = normal(seed), uniform(seed)
+    factor = complex(noise.real, noise.imag * spin * spin) * (uniform(seed) * 2.0 / (n + 1) ** 3)
     shift = (z[a + n] - z[a - 1]) * factor
     for k in range(n):
         z[a + k] += shift * ((k + 1) * (n - k))
@@ -161,7 +80,7 @@ def _slide(
     )
     for i in range(scene.slots[ends[0]], scene.slots[ends[1] + 1]):
         precision += 1.5 * fixes[i, WEIGHT] / (fixes[i, XX] + fixes[i, YY])
-    shift = _normal(seed) * (1.5 / math.sqrt(precision))
+    shift = normal(seed) * (1.5 / math.sqrt(precision))
     for t in range(a, a + n):
         z[t] += shift
 
@@ -178,47 +97,73 @@ def _in_bout(states: Integers, t: int, way: int, most: int, slowest: int, stretc
 
 
 @inlined
+def _pinching(work: Floats, z: Points, a: int, low: int, high: int) -> float:
+    """The log-density of the pinches, given their steps."""
+    total, product = 0.0, 1.0
+    for t in range(low, high):
+        if work[PINCH, t - a + 2] > 0.0:
+            d = z[t + 1] - z[t]
+            square = work[PINCH, t - a + 2] * (d.real * d.real + d.imag * d.imag)
+            total, product = total + square, product * square
+    return 0.5 * (log(product) - total)
+
+
+@inlined
+def _draw_pinches(
+    work: Floats, z: Points, states: Integers, a: int, low: int, high: int, slowest: int,
+    seed: Integers,
+) -> None:  # fmt: skip
+    """Give each of the slowest state's steps a precision: chi-squared, over its squared length."""
+    work[PINCH, high - a + 2] = 0.0
+    for t in range(low, high):
+        d, noise = z[t + 1] - z[t], normal(seed).real if states[t] == slowest else 0.0
+        work[PINCH, t - a + 2] = noise * noise / (d.real * d.real + d.imag * d.imag)
+
+
+@inlined
 def _redraw_or_nudge(
-    scene: Density, z: Points, states: Integers, a: int, n: int, kind: int, stretch: Integers,
-    work: Floats, ahead: Floats, seed: Integers,
+    scene: Density, z: Points, states: Integers, a: int, n: int, kind: int, slowest: int,
+    stretch: Integers, work: Floats, ahead: Floats, seed: Integers,
 ) -> float:  # fmt: skip
     """Returns the log ratio of the proposals' densities."""
     first, last = stretch[2], stretch[3]
     low, high = max(a - 1, first), min(a + n, last)
-    pushed = 2 + int(_uniform(seed) * n) if kind == NUDGE else 0
-    odds, before, distance = 0.0, 1.0, 0.0
-    for attempt in range(2):
-        fill_stand_in(scene, z, states, a, n, first, last, work)
+    pushed = 2 + int(uniform(seed) * n) if kind == NUDGE else 0
+    odds, before, distance, factor, is_held = 0.0, 1.0, 0.0, 1.0, first < a and a + n <= last
+    if kind == REDRAW:
+        _draw_pinches(work, z, states, a, low, high, slowest, seed)
+        odds = -_pinching(work, z, a, low, high)
+    elif kind == WITH_STATES:
+        factor = propose_states(scene, z, states, low, high, is_held, stretch, ahead, seed)
+        if not factor:
+            return -math.inf
+    for turn in range(2 if kind == WITH_STATES else 1):  # the way back, and then the way there
+        if kind == WITH_STATES:
+            for t in range(low, high):
+                states[t], work[_OTHER, t - low] = (
+                    int(work[_OTHER if turn else _OLD_STATE, t - low]), states[t],
+                )  # fmt: skip
+            own = suit_fixes(scene, z, states, low, high, is_held, stretch, turn > 0, seed)
+            odds += -own if turn else own
+        fill_stand_in(scene, z, states, a, n, first, last, kind == REDRAW, work)
         for k in range(2, n + 2 if pushed else 0):
             work[FORCE_X, k], work[FORCE_Y, k] = 1.0 * (k == pushed), 0.0
         volume, distance = eliminate(work, n)
-        if kind == WITH_STATES:
-            volume /= _phase_chance(scene, states, low, high, stretch, False, seed)
-        if attempt:
-            odds += log(volume / before)
-            break
-        odds, before = -0.5 * distance, volume
-        if kind != WITH_STATES:
-            break
-        changed = _propose_states(scene, states, low, high, stretch, ahead, seed)
-        _phase_chance(scene, states, low, high, stretch, True, seed)
-        for i in range(scene.slots[low], scene.slots[high]):
-            changed |= scene.fixes[i, PHASE] != scene.fixes[i, OLD_PHASE]
-        if not changed:
-            break
+        odds += log(factor * volume / before) if turn else -0.5 * distance
+        before = volume
     if not pushed:
         for k in range(2, n + 2):
-            noise = _normal(seed)
+            noise = normal(seed)
             odds += 0.5 * (noise.real * noise.real + noise.imag * noise.imag)
             add_force(work, k, 1.0 / math.sqrt(work[DIAGONAL, k]), noise)
     else:
-        spin = _uniform(seed)
-        push, odds = _normal(seed) * ((0.1 + 2.0 * spin * spin) / math.sqrt(distance)), 0.0
+        spin = uniform(seed)
+        push, odds = normal(seed) * ((0.1 + 2.0 * spin * spin) / math.sqrt(distance)), 0.0
         for k in range(2, n + 2):
             force = work[FORCE_X, k]
             work[FORCE_X, k], work[FORCE_Y, k] = force * push.real, force * push.imag
     shift_window(work, z, a, n)
-    return odds
+    return odds + _pinching(work, z, a, low, high) if kind == REDRAW else odds
 
 
 @inlined
@@ -235,7 +180,7 @@ def _move_window(
             return
         n = _in_bout(states, a, 1, LONGEST_WINDOW, slowest, stretch)
     elif kind >= SWING:
-        way = 1 if _uniform(seed) < 0.5 else -1
+        way = 1 if uniform(seed) < 0.5 else -1
         pivot = a - 1 if way > 0 else a + n
         if not first <= pivot <= last:
             return
@@ -243,7 +188,7 @@ def _move_window(
             if states[pivot - (way < 0)] != slowest:
                 return
             reach = scene.forms[min(a, len(scene.forms) - 1), slowest, LOG_SD]
-            most = 1 + int(_LONGEST_SWING * _uniform(seed) ** 2)
+            most = 1 + int(_LONGEST_SWING * uniform(seed) ** 2)
             n = _in_bout(states, pivot + way, way, most, slowest, stretch)
             a = a if way > 0 else pivot - n
     low, high = max(a - 1, first), min(a + n + 1, last)
@@ -253,7 +198,7 @@ def _move_window(
     for t in range(low, high):
         work[_OLD_STATE, t - low] = states[t]
     for i in range(scene.slots[low], phased):
-        fixes[i, OLD_PHASE] = fixes[i, PHASE]
+        fixes[i, OLD_PHASE], fixes[i, OLD_WEIGHT] = fixes[i, PHASE], fixes[i, WEIGHT]
     odds = 0.0
     if kind == SLIDE:
         _slide(scene, z, states, a, n, stretch, seed)
@@ -262,11 +207,12 @@ def _move_window(
     elif kind >= SWING:
         odds = _swing(z, a, n, pivot, reach, seed)
     else:
-        odds = _redraw_or_nudge(scene, z, states, a, n, kind, stretch, work, ahead, seed)
-    fill_rows(scene, z, states, low, high, first, work[_NEW_ROWS])
-    for t in range(low, high):
-        odds += work[_NEW_ROWS, t - low] - rows[t]
-    if odds > 0.0 or (odds > -37.0 and _uniform(seed) < exp(odds)):
+        odds = _redraw_or_nudge(scene, z, states, a, n, kind, slowest, stretch, work, ahead, seed)
+    if odds > -math.inf:
+        fill_rows(scene, z, states, low, high, first, work[_NEW_ROWS])
+        for t in range(low, high):
+            odds += work[_NEW_ROWS, t - low] - rows[t]
+    if odds > 0.0 or (odds > -37.0 and uniform(seed) < exp(odds)):
         for t in range(low, high):
             rows[t] = work[_NEW_ROWS, t - low]
         return
@@ -275,7 +221,7 @@ def _move_window(
     for t in range(low, high):
         states[t] = int(work[_OLD_STATE, t - low])
     for i in range(scene.slots[low], phased):
-        fixes[i, PHASE] = fixes[i, OLD_PHASE]
+        fixes[i, PHASE], fixes[i, WEIGHT] = fixes[i, OLD_PHASE], fixes[i, OLD_WEIGHT]
 
 
 @kernel
@@ -293,13 +239,13 @@ def move_stretches(
     for number in range(len(stretches)):
         stretch, seed = stretches[number], seeds[number : number + 1]
         begin, end, first, last = stretch[0], stretch[1], stretch[2], stretch[3]
-        low, forward = max(begin - 1, first), _uniform(seed) < 0.5
+        low, forward = max(begin - 1, first), uniform(seed) < 0.5
         fill_rows(scene, z, states, low, min(end + 1, last), first, rows[low:])
         for turn in range(len(passes)):
             own = passes[turn if forward else len(passes) - 1 - turn]
-            size = min(int(own[1] * exp(_uniform(seed) * log((own[2] + 1) / own[1]))), own[2])
+            size = min(int(own[1] * exp(uniform(seed) * log((own[2] + 1) / own[1]))), own[2])
             stride = max(size * own[3] // 100, 1)
-            origin = begin + 1 - size + int(_uniform(seed) * stride)
+            origin = begin + 1 - size + int(uniform(seed) * stride)
             count = (end - origin + stride - 1) // stride
             for k in range(count):
                 start = origin + stride * (k if forward else count - 1 - k)

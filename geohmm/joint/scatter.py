@@ -109,6 +109,7 @@ class Scatter:
     def _fill_path(self, logs: Floats, table: Floats) -> None:
         table[:, field.BRIDGE] = self.shares * (1 - self.shares) * np.exp(2 * logs[_BRIDGE_AT])
         table[:, field.PAUSE] = self.may_pause * np.exp(logs[_PAUSE_AT])
+        table[:, field.FREEDOM] = self.heavy * np.exp(logs[_FREEDOM_AT]) if self.heavy.any() else 0
 
     def _phases(self, z: Points, lengths: Floats) -> tuple[Floats, Floats, Floats]:
         """By phase and fix: the products of its miss, and the variance that the track adds.

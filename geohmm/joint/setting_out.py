@@ -10,7 +10,7 @@ from geohmm._errors import GeohmmError, Note, collected_warnings, warn
 from geohmm._types import Floats
 from geohmm.covariates import prepare_bare
 from geohmm.covariates.evaluation import Covariate
-from geohmm.ctcrw import LandMask, fit_ctcrw
+from geohmm.ctcrw import LandMask, Smoother, fit_ctcrw
 from geohmm.ctcrw.draws import fixes_of
 from geohmm.ctcrw.usable_fixes import screen
 from geohmm.fitting.coefficients.setup import set_up
@@ -26,10 +26,11 @@ from geohmm.joint.scatter import Scatter
 from geohmm.joint.track_density import XX, YY, Points
 from geohmm.joint.walker import SCATTER, Place, Target
 from geohmm.model import Model
-from geohmm.tracks import Fixes, with_points
+from geohmm.tracks import Fixes, coordinates, with_points
 
 _FIRST_TRACKS = 4  # they settle the factor levels and knots, and show which covariates move
 _FIRST_LEAP, _FIRST_WIDTH, _FIRST_SMOOTHING = 0.5, 0.1, 10.0
+_NO_GAP = "36500D"  # the grid has its gaps already, whatever a smoother was told
 _FARTHEST_START = 2.5  # in sds of the prior
 
 
@@ -44,6 +45,7 @@ class FixOptions:
     max_speed: Any
     heavy_tails: bool
     land: LandMask | None
+    smoother: Smoother | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +73,14 @@ def first_tracks(
 ) -> tuple[Lattice, Scatter, list[Points]]:
     """The rows and the fixes, and `count` tracks from the random walk that knows no states."""
     screened = screen(tracks, reading.error, reading.max_speed)
-    with collected_warnings():
-        limit: Any = reading.max_speed or "auto"
-        smoother = fit_ctcrw(screened.fixes, error=reading.error, max_speed=limit)
+    if (smoother := reading.smoother) is None:
+        with collected_warnings():
+            limit: Any = reading.max_speed or "auto"
+            smoother = fit_ctcrw(screened.fixes, error=reading.error, max_speed=limit)
+    elif not _is_of(smoother, screened.fixes):
+        raise GeohmmError(
+            "smoother= takes what gh.fit_ctcrw gives for these same fixes. Or leave it out."
+        )
     for name, reason in smoother.failures.items():
         warn(Note(f"Left out {name}, because {reason}.", "animal_not_fitted", animal=str(name)))
     animals = [each for each in screened.animals if each.id not in smoother.failures]
@@ -82,7 +89,9 @@ def first_tracks(
     times = {a.id: t.times.view("datetime64[ns]") for a, t in zip(animals, timings, strict=True)}
     with collected_warnings():
         land = reading.land
-        draws = smoother.draw(count, times=times, seed=seed, land=land, avoid_land=bool(land))
+        draws = smoother.draw(
+            count, times=times, max_gap=_NO_GAP, seed=seed, land=land, avoid_land=bool(land)
+        )
         drawn = [fixes_of(draws, k) for k in range(count)]
     table = drawn[0].table.drop(columns="on_land", errors="ignore")
     template = drawn[0]._replace(table=table, removed=screened.set_aside(smoother.failures))
@@ -92,6 +101,18 @@ def first_tracks(
     shake = np.random.default_rng(seed).normal(size=(count, len(lattice), 2)) @ np.array([1, 1j])
     shake *= 0.3 * np.sqrt(scatter.table(scatter.usual)[:, [XX, YY]].min())
     return lattice, scatter, list(shake + [lattice.in_plane(each.x, each.y) for each in drawn])
+
+
+def _is_of(smoother: Any, fixes: Any) -> bool:
+    """Whether it has these animals, and mostly these fixes: either may have been screened."""
+    if not isinstance(smoother, Smoother) or smoother.fixes.crs != fixes.crs:
+        return False
+    own, given = (
+        pd.MultiIndex.from_arrays([each["id"], each["time"], *coordinates(each)])
+        for each in (smoother.fixes, fixes)
+    )
+    animals = {*smoother.fixes["id"].unique(), *smoother.failures}
+    return animals == set(fixes["id"].unique()) and bool(own.isin(given).mean() > 0.5)
 
 
 def set_out(

@@ -24,7 +24,7 @@ from geohmm.joint.track_density import (
     Y,
 )
 
-DIAGONAL, _NEXT, _SECOND, FORCE_X, FORCE_Y, FIELDS = range(6)
+DIAGONAL, _NEXT, _SECOND, FORCE_X, FORCE_Y, PINCH, FIELDS = range(7)
 
 
 @inlined
@@ -49,6 +49,7 @@ def fill_stand_in(
     n: int,
     first: int,
     last: int,
+    pinched: bool,
     work: Floats,
 ) -> None:
     """The stand-in for a shift of n positions from a: its precision as L D L', and its force.
@@ -68,6 +69,13 @@ def fill_stand_in(
             surprise -= carried * (z[t] - z[t - 1])
         precision = 2.0 * scene.metric[t, 0].real ** 2 / ((1.0 - rho * rho) * rms * rms)
         own = -1.0 - carried
+        if pinched and work[PINCH, k] > 0.0:
+            pinch, precision = work[PINCH, k], 0.5 * precision
+            work[DIAGONAL, k] += pinch
+            work[DIAGONAL, k + 1] += pinch
+            work[_NEXT, k] -= pinch
+            add_force(work, k, pinch, z[t + 1] - z[t])
+            add_force(work, k + 1, -pinch, z[t + 1] - z[t])
         work[DIAGONAL, k - 1] += precision * carried * carried
         work[DIAGONAL, k] += precision * own * own
         work[DIAGONAL, k + 1] += precision

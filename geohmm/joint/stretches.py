@@ -11,7 +11,7 @@ import numpy as np
 from geohmm._types import Floats, Integers
 from geohmm.fitting.likelihood.threads import in_parallel
 from geohmm.joint import moves
-from geohmm.joint.track_density import PHASE, Density, Points
+from geohmm.joint.track_density import DRAWN, Density, Points
 from geohmm.joint.walker import Scenery, Walker
 
 # The passes of `moves.move_stretches`. A short track, for which they cost little beside the rest of
@@ -57,7 +57,7 @@ def update_track(walker: Walker, scene: Density) -> None:
         return
     stretches = _cut(walker, int(walker.rng.choice(_FOLLOWED_STRETCHES)))
     user, z, states = walker.space.to_user(place.free), place.z.copy(), walker.states.copy()
-    phases = walker.fixes[:, PHASE].copy()
+    drawn = walker.fixes[:, DRAWN].copy()
     rough = walker.scene(walker.proposer.tables(user)) if walker.follower.moving else scene
 
     def excess(scene: Density, scenery: Scenery, z: Points, states: Integers) -> Floats:
@@ -78,7 +78,7 @@ def update_track(walker: Walker, scene: Density) -> None:
     odds = np.bincount(owner, excess(moved, there, z, states) - before)
     taken = (-walker.rng.standard_exponential(len(odds)) < odds)[owner]
     place.z, walker.states = np.where(taken, z, place.z), np.where(taken, states, walker.states)
-    np.copyto(walker.fixes[:, PHASE], phases, where=~taken[walker.target.scatter.rows])
+    np.copyto(walker.fixes[:, DRAWN], drawn, where=~taken[walker.target.scatter.rows, None])
     walker.scenery = walker.laid_out(there.seen.where(taken, here.seen))
 
 
@@ -125,12 +125,12 @@ def _move(walker: Walker, scene: Density, z: Points, states: Integers, stretches
     with sys.modules["distributed"].worker_client() as client:
         # Sealed, since dask would take the tuples apart.
         results = client.gather([client.submit(partial(_move_copy, b), pure=False) for b in blocks])
-    for each, (new_z, new_states, phases) in zip(blocks, results, strict=True):
+    for each, (new_z, new_states, drawn) in zip(blocks, results, strict=True):
         (begin, _, first, *_), end = each.stretches[0], each.stretches[-1, 1]
         steps = slice(max(begin - 1, first), end)
         fixes = slice(each.scene.slots[steps.start], each.scene.slots[end])
         each.z[begin:end], each.states[steps] = new_z[begin:end], new_states[steps]
-        each.scene.fixes[fixes, PHASE] = phases[fixes]
+        each.scene.fixes[fixes, DRAWN] = drawn[fixes]
 
 
 def _on_a_worker() -> bool:
@@ -148,4 +148,4 @@ def _move_block(block: Block) -> None:
 def _move_copy(block: Block) -> tuple[Points, Integers, Floats]:
     """A task may be run twice, and what a worker receives may be read-only."""
     _move_block(own := copy.deepcopy(block))
-    return own.z, own.states, own.scene.fixes[:, PHASE]
+    return own.z, own.states, own.scene.fixes[:, DRAWN]

@@ -29,9 +29,11 @@ TURN, KAPPA, SPREAD, CAUCHY, MEAN_X, MEAN_Y, PULL_X, PULL_Y = range(6, 14)
 RMS, EVENNESS, ONWARD, LOG_MEAN, LOG_SD = range(14, 19)
 FORM_WIDTH = 19
 # A fix: how far through its step it is, where, its error covariance, its bridge variance for each
-# squared unit of step, the weight that divides both, its chance of a pause, and its phase.
-SHARE, X, Y, XX, XY, YY, BRIDGE, WEIGHT, PAUSE, PHASE, OLD_PHASE = range(11)
-FIX_WIDTH = 11
+# squared unit of step, its chance of a pause, its degrees of freedom (0 if it is normal), the
+# weight that divides both variances, and its phase. The moves draw the last two, with some scratch.
+SHARE, X, Y, XX, XY, YY, BRIDGE, PAUSE, FREEDOM, WEIGHT, PHASE = range(11)
+OLD_WEIGHT, OLD_PHASE, OLD_MISS, FIX_WIDTH = range(11, 15)
+DRAWN = slice(WEIGHT, PHASE + 1)
 # At a fix the animal is under way, or has yet to set off on its step, or has ended it.
 UNDER_WAY, WAITING, ARRIVED = range(3)
 CONTRAST = 3.0  # a neighbour this many times shorter gives a step half of the chance of a pause
@@ -97,12 +99,12 @@ def contrast(own: float, beside: float) -> float:
 
 
 @inlined
-def _scattered(fixes: Floats, i: int, place: complex, added: float) -> tuple[float, float]:
-    """Minus half a fix's squared distance from a place, and its covariance's determinant."""
+def missed(fixes: Floats, i: int, place: complex, added: float) -> tuple[float, float]:
+    """A fix's squared distance from a place at a weight of 1, and its covariance's determinant."""
     xx, xy, yy = fixes[i, XX] + added, fixes[i, XY], fixes[i, YY] + added
     determinant, x, y = xx * yy - xy * xy, fixes[i, X] - place.real, fixes[i, Y] - place.imag
     square = yy * x * x - 2.0 * xy * x * y + xx * y * y
-    return -0.5 * fixes[i, WEIGHT] * square / determinant, determinant
+    return square / determinant, determinant
 
 
 @inlined
@@ -135,8 +137,9 @@ def fill_rows(
                 else:
                     chance *= 1.0 - own
                     continue
-            closeness, determinant = _scattered(fixes, i, place, added)
-            value, product, chance = value + closeness, product * determinant, chance * own
+            square, determinant = missed(fixes, i, place, added)
+            value -= 0.5 * fixes[i, WEIGHT] * square
+            product, chance = product * determinant, chance * own
             if not 1e-100 < product < 1e100 or chance < 1e-50:  # one logarithm serves many fixes
                 value, product, chance = value + log(chance) - 0.5 * log(product), 1.0, 1.0
         out[t - low] = value - 0.5 * log(product / (chance * chance))
@@ -165,10 +168,22 @@ def fill_state_densities(scene: Density, z: Points, bounds: Integers, out: Float
             for k in range(count):
                 value, divisor = _movement(scene.forms, t, k, length, heading, arrival)
                 weight = scene.weights[t, k] / divisor
-                out[t, k] = value + log(weight) if weight > 1e-300 else -math.inf
+                if weight != 1.0:
+                    value = value + log(weight) if weight > 1e-300 else -math.inf
+                out[t, k] = value
                 top = max(top, out[t, k])
             for k in range(count):
                 out[t, k] = exp(out[t, k] - top)
             arrival = heading
         for k in range(count):
             out[last, k] = scene.weights[last, k]
+
+
+@kernel
+def fill_steps(metric: Points, z: Points, bounds: Integers, out: Floats, arrivals: Points) -> None:
+    """Rows of `out` get each step's length and its turn's sine and cosine, where it has them."""
+    for number in range(len(bounds) - 1):
+        for t in range(bounds[number], bounds[number + 1] - 1):
+            out[0, t], arrivals[t + 1] = ground_step(metric, z, t)
+            turn = arrivals[t + 1] * arrivals[t].conjugate()
+            out[1, t], out[2, t] = turn.imag, turn.real

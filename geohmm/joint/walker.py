@@ -13,6 +13,7 @@ from geohmm.joint import track_density
 from geohmm.joint.backward_sampling import sample_backward
 from geohmm.joint.following import Follower, Seen
 from geohmm.joint.forms import MOVEMENT, Tables, Tabulator
+from geohmm.joint.hamiltonian import bias_entries
 from geohmm.joint.lattice import Lattice, steps_and_turns
 from geohmm.joint.priors import Prior
 from geohmm.joint.scatter import Scatter
@@ -85,6 +86,7 @@ class Walker:
         self.tuning, self.bounds, count = False, target.lattice.bounds, len(place.z)
         self.structure, self.space = target.setup.structure, target.setup.space
         self.states, self.fixes = np.zeros(count, np.int8), target.scatter.table(place.logs)
+        self.biases = bias_entries(self.space)
         self._slots = target.scatter.slots(count)
         self._objective: Objective | None = None
         self.proposer = Tabulator(self.structure, target.rows)

@@ -11,7 +11,8 @@ from scipy import stats
 import geohmm as gh
 from geohmm.covariates.source import Reading, Source
 from geohmm.fitting.coefficients.setup import set_up
-from geohmm.joint import moves, track_density
+from geohmm.fitting.likelihood.objective import Objective
+from geohmm.joint import hamiltonian, moves, track_density
 from geohmm.joint.forms import Tabulator
 from geohmm.joint.iteration import iterate, retune
 from geohmm.joint.priors import Prior
@@ -51,12 +52,18 @@ def phases(z, r, t, w, bridge, pause):
     ]
 
 
+def distance(x, y, xx, xy, yy, place, more):
+    """A fix's squared Mahalanobis distance from a place, and its covariance's determinant."""
+    x, y, xx, yy = x - place.real, y - place.imag, xx + more, yy + more
+    return x * x / xx + (y - x * xy / xx) ** 2 / (yy - xy * xy / xx), xx * yy - xy * xy
+
+
 @pytest.mark.parametrize(
     ("step", "turn"),
     [("Gamma", "VonMises"), ("Weibull", "WrappedCauchy"), ("LogNormal", "VonMises")],
 )
 def test_local_moves_match_a_dense_posterior(step, turn):
-    """The middle one of five positions, and the states of its two steps."""
+    """The middle one of five positions, and the states of its two steps. One fix is Student's."""
     (values, lengths), (kappas, turns), means = STEPS[step], TURNS[turn], [2.0, 0.3]
     fixed = values.items(), {"concentration": kappas, "mean": means}.items()
     constraints = [
@@ -73,8 +80,9 @@ def test_local_moves_match_a_dense_posterior(step, turn):
         np.array([-1 - 0.4j, 0, 2 + 1j, 5 + 1j, 6 + 1.5j]),
         np.array([1, 0, 0, 1, 1], np.int8),
     )
-    given = np.array([[0.6, 1, 2, 2, 0.9, 1, 0.02, 1, 0.9], [0.2, 3, 0, 3, -1, 4, 0.05, 0.5, 1]])
-    fixes = np.pad(given, [(0, 0), (0, 2)])
+    given = np.array([[0.6, 1, 2, 2, 0.9, 1, 0.02, 0.9, 0], [0.2, 3, -2, 1.5, -0.5, 1, 0.05, 1, 3]])
+    fixes = np.pad(given, [(0, 0), (0, track_density.FIX_WIDTH - given.shape[1])])
+    fixes[:, track_density.WEIGHT] = 1
     weights = np.array([[1, 1], [1, 0.5], [0.8, 1], [1, 1], [1, 1.0]])
     metric, slots = np.tile([1.1, 0.05 + 0.1j], (5, 1)), np.array([0, 0, 1, 2, 2, 2])
     scene = track_density.Density(
@@ -86,13 +94,12 @@ def test_local_moves_match_a_dense_posterior(step, turn):
     track = [np.broadcast_to(each, grid.shape) for each in (z[0], z[1], grid, z[3], z[4])]
     ground = 1.1 * np.diff(track, axis=0) + (0.05 + 0.1j) * np.diff(track, axis=0).conj()
     seen = 1.0
-    for t, (w, x, y, xx, xy, yy, bridge, weight, pause) in enumerate(given, start=1):
+    for t, (w, *fix, bridge, pause, freedom) in enumerate(given, start=1):
         either = 0.0
         for chance, place, more in phases(track, abs(ground), t, w, bridge, pause):
-            covariance = (np.array([[xx, xy], [xy, yy]]) + more[:, None, None] * np.eye(2)) / weight
-            miss = np.column_stack([x - place.real, y - place.imag])
-            square = (miss * np.linalg.solve(covariance, miss[:, :, None])[:, :, 0]).sum(axis=1)
-            either = either + chance * np.exp(-square / 2) / np.sqrt(np.linalg.det(covariance))
+            square, determinant = distance(*fix, place, more)
+            twice = (freedom + 2) * np.log1p(square / freedom) if freedom else square
+            either = either + chance * np.exp(-twice / 2) / np.sqrt(determinant)
         seen = seen * either
     dense = np.zeros((2, 2, len(grid)))
     for a, b in itertools.product(range(2), repeat=2):
@@ -103,10 +110,15 @@ def test_local_moves_match_a_dense_posterior(step, turn):
             dense[a, b] *= turns(np.angle(ground[t] / ground[t - 1]) - means[k], kappas[k])
     dense /= dense.sum()
 
-    passes = np.tile(PASSES, (3, 1))
+    passes = np.tile(PASSES, (6, 1))
     stretch, seed, drawn = np.array([[2, 3, 0, 4, 0]]), np.array([1], np.uint64), []
     scratch = np.empty(5), np.zeros(moves.WORK_SHAPE), np.empty((50, 2))
-    for _ in range(15_000):
+    w, *fix, bridge, pause, freedom = given[1].tolist()
+    for gamma in np.random.default_rng(0).standard_gamma(freedom / 2 + 1, 10_000):
+        d = z[1:] - z[:-1]
+        options = phases(z.tolist(), abs(1.1 * d + (0.05 + 0.1j) * d.conj()), 2, w, bridge, pause)
+        square = distance(*fix, *options[int(fixes[1, track_density.PHASE])][1:])[0]
+        fixes[1, track_density.WEIGHT] = 2 * gamma / (freedom + square)
         moves.move_stretches(scene, z, states, stretch, seed, passes, 0, *scratch)
         drawn.append((z[2], states[1], states[2]))
     place, first, second = np.array(drawn).T
@@ -116,6 +128,25 @@ def test_local_moves_match_a_dense_posterior(step, turn):
     wanted = np.histogram2d(grid.real, grid.imag, [cells] * 2, weights=dense.sum(axis=(0, 1)))[0]
     found = np.histogram2d(place.real, place.imag, [cells] * 2)[0] / len(drawn)
     assert found == pytest.approx(wanted, abs=0.011)
+
+
+def test_a_bias_crosses_the_flat_tail_of_its_density():
+    """Turns that all face a goal fit any large weight alike, so there the prior decides."""
+    rng = np.random.default_rng(0)
+    goal = rng.uniform(-2, 2, 30)
+    table = pd.DataFrame({"angle": rng.vonmises(goal, 4), "goal": goal})
+    streams = {"angle": gh.VonMises(toward="goal")}
+    model = gh.Model(["a"], streams, constraints=["angle.concentration[a] = 4"])
+    setup, rows = set_up(model, table)
+    objective, entries = Objective(setup.space, rows), hamiltonian.bias_entries(setup.space)
+    prior, drawn = Prior(np.array([[0.01]]), np.zeros(1), np.zeros((0, 2))), [np.array([0.3])]
+    for _ in range(600):
+        drawn.append(hamiltonian.scale_biases(objective, prior, drawn[-1], entries, rng))
+    weights = np.arange(0.05, 50, 0.1)
+    means = np.angle(1 + weights[:, None] * np.exp(1j * goal))
+    dense = np.exp(4 * np.cos(table["angle"].to_numpy() - means).sum(axis=1) - weights**2 / 200)
+    wanted = np.average(np.log(weights), weights=dense)
+    assert np.log(drawn[20:]).mean() == pytest.approx(wanted, abs=0.12)
 
 
 class Ripples(Source):

@@ -1,5 +1,6 @@
 """`fit_joint` as a user meets it, on small simulated tracks."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from distributed import Client, LocalCluster
 import geohmm as gh
 from geohmm.cli import main
 from geohmm.ctcrw import LandMask
-from geohmm.joint import rounds, stretches
+from geohmm.joint import joint_fit, rounds, setting_out, stretches
 from geohmm.joint.convergence import mixing
 from geohmm.joint.lattice import lay_out
 
@@ -114,6 +115,36 @@ def test_a_limit_is_stated_and_hidden_parameters_are_named():
     hidden = result.notes[1].fields["coefficients"]
     assert "step.mean[rest]:Intercept" in hidden
     assert not any("travel" in name for name in hidden)
+
+
+@pytest.mark.parametrize(("shift", "words"), [(0, "too slowly"), (5, "separate values")])
+def test_it_tells_chains_that_are_apart_from_those_that_are_slow(monkeypatch, shift, words):
+    def judge(target, histories):
+        noise = np.random.default_rng(0).normal(0, 0.1, (2, 30))
+        for k, each in enumerate(histories):
+            each.past.trace[:] = histories[0].past.trace
+            each.past.trace[:, 1] = 6 + k * shift + noise[k]
+        verdict = rounds.judge(target, histories)
+        return verdict._replace(
+            table=verdict.table.assign(decides=np.arange(len(verdict.table)) == 1)
+        )
+
+    monkeypatch.setattr(joint_fit, "judge", judge)
+    note = gh.fit_joint(MODEL, simulated(30)[0], error=10, **BRIEF).notes[0]
+    means = re.search(r"put step.mean\[travel\]:Intercept at (\S+), (\S+)\. ", note).groups()
+    assert list(map(float, means)) == pytest.approx([6, 6 + shift], abs=0.1)
+    assert words in note
+
+
+def test_a_smoother_of_the_same_fixes_saves_fitting_one(monkeypatch):
+    fixes = simulated(30)[0]
+    alone = gh.fit_joint(MODEL, fixes, error=10, **BRIEF)
+    smoother = gh.fit_ctcrw(fixes, error=10, max_gap="1h")
+    monkeypatch.delattr(setting_out, "fit_ctcrw")
+    given = gh.fit_joint(MODEL, fixes, error=10, smoother=smoother, **BRIEF)
+    pd.testing.assert_frame_equal(given.coefficients, alone.coefficients, check_exact=True)
+    with pytest.raises(gh.GeohmmError, match="same fixes"):
+        gh.fit_joint(MODEL, fixes.assign(x=fixes["x"] + 1), error=10, smoother=smoother, **BRIEF)
 
 
 def test_covariates_follow_the_track_and_no_step_touches_land():
@@ -294,6 +325,7 @@ def test_the_commands_give_the_librarys_fit(tmp_path, monkeypatch):
         result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
         assert result.exit_code == 0, result.output
         assert "Fitted with the track" in result.stdout
+    assert len(calls[1].pop("smoother").fixes) == len(fixes)
     assert calls == [
         {"screen": False, "interval": "1h", "error": "auto", "heavy_tails": False},
         {"screen": False, "interval": "1 h", "max_gap": "6 h", "error": 10, "seed": 0},

@@ -97,13 +97,15 @@ class Multinomial:
 
     def probabilities(self, linear: LinearValues, size: int) -> Floats:
         """The entries on `size` rows, from their predictors."""
-        values = self.fixed[:, None]
+        values = self.fixed[:, None].repeat(size, axis=1)
         if self.free:  # by entry and then row, since NumPy is slow to reduce a short last axis
-            logits = np.array(np.broadcast_arrays(*(np.atleast_1d(linear[k]) for k in self.free)))
+            own, is_free = [linear[key] for key in self.free], np.isnan(self.fixed)
+            logits = np.empty((len(own), size if any(np.size(each) != 1 for each in own) else 1))
+            for row, each in zip(logits, own, strict=True):
+                row[:] = each
             odds = np.exp(logits - logits.max(axis=0))
-            values = values.repeat(odds.shape[1], axis=1)
-            values[np.isnan(self.fixed)] = (1 - np.nansum(self.fixed)) * odds / odds.sum(axis=0)
-        return np.array([np.broadcast_to(each, size) for each in values]).T
+            values[is_free] = (1 - self.fixed[~is_free].sum()) * odds / odds.sum(axis=0)
+        return values.T
 
     def logits(self, shares: Floats) -> dict[Key, float]:
         """The predictors that make the free entries proportional to positive `shares`."""
