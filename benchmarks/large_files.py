@@ -2,8 +2,9 @@
 
     python -m benchmarks.large_files [--copies 100] [--only reading|pipeline] [--folder DIR]
 
-The file is the buffalo's, so many times over with distinct animals: 100 copies make 0.72 GB. Each
-measurement has a new process, with the libraries imported and the kernels compiled beforehand.
+The file is the buffalo's, so many times over with distinct animals: 100 copies make 0.72 GB.
+Reading is also measured on up to 0.21 GB of simulated sensors. Each measurement has a new process,
+with the libraries imported and the kernels compiled beforehand.
 """
 
 import argparse
@@ -16,6 +17,9 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
 
 from benchmarks.common import RELEASE, ROOT, markdown, released_package, shared_folder
 
@@ -84,6 +88,24 @@ def buffalo_file(folder: Path, copies: int, rows: int | None = None) -> Path:
     return path
 
 
+def sensor_file(folder: Path, animals: int) -> Path:
+    """Simulated fixes with twelve columns of short numbers, which take the most memory a byte."""
+    path, rng, count = folder / f"sensors_{animals}x.csv", np.random.default_rng(0), 20_000
+    if path.exists():
+        return path
+    lon, lat = (rng.normal(0, 0.001, (2, count)).cumsum(axis=1) + np.array([[10], [50]])).round(5)
+    columns = {"id": "@", "time": pd.date_range("2020", periods=count, freq="h")}
+    columns |= {"lon": lon, "lat": lat}
+    for k in range(4):
+        columns[f"temperature_{k}"] = rng.normal(20, 10, count).round(1)
+        columns[f"field_{k}"] = rng.normal(0, 100, count).round(2)
+        columns[f"count_{k}"] = rng.integers(0, 4000, count)
+    header, once = pd.DataFrame(columns).to_csv(index=False).split("\n", 1)
+    with path.open("w", newline="") as file:
+        file.writelines([f"{header}\n", *(once.replace("@", f"a{k}") for k in range(animals))])
+    return path
+
+
 def in_a_process(work: str, files: list[Path], package: Path = ROOT) -> Figures:
     with tempfile.TemporaryDirectory(dir=files[0].parent) as folder:
         command = [sys.executable, "-c", CHILD.format(work=work), *map(str, files)]
@@ -107,7 +129,8 @@ def reading(files: list[Path], repeats: int) -> list[str]:
         ]
         for name, own in (("`pyarrow.csv.read_csv`, one thread", arrow), ("`read_tracks`", ours))
     ]
-    return markdown([f"Reading {size / 1e6:,.0f} MB", "Wall", "Processor", "Peak memory"], rows)
+    title = f"Reading {size / 1e6:,.0f} MB of {files[-1].name.partition('_')[0]}"
+    return markdown([title, "Wall", "Processor", "Peak memory"], rows)
 
 
 def pipeline(files: list[Path], release: Path | None) -> list[str]:
@@ -136,7 +159,10 @@ def run(
         if quick:
             return reading([buffalo_file(place, 2, 300)], 1)
         files = [buffalo_file(place, 1), buffalo_file(place, copies)]
-        lines = [] if only == "pipeline" else reading([buffalo_file(place, 1, 300), files[1]], 3)
+        lines = []
+        if only != "pipeline":
+            for file in (files[1], sensor_file(place, min(4 * copies, 100))):
+                lines += reading([buffalo_file(place, 1, 300), file], 3)
         if only != "reading":
             lines += pipeline(files, released_package(Path(scratch)))
     return lines

@@ -4,6 +4,7 @@ GDAL lays out the file and the empty layer, but it would make an object of each 
 and the geometry are stored as the standard has them, and as GDAL would store them.
 """
 
+import os
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -61,6 +62,8 @@ def fill_layer(path: Path, name: str, batches: Batches) -> None:
                 parts = table.to_batches(_INDEX_ROWS)
                 rows = (KeyedRows(part[0].to_numpy(), [part[1]]) for part in parts)
                 pages.fill(roots[f"{geometry.index_name}_{ending}"], rows)
+        if hasattr(os, "posix_fadvise"):  # the disk can start now, so the last sync is short
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     with _connected(path, name) as database:
         database.execute("DELETE FROM sqlite_sequence WHERE name = ?", [name])
         database.execute("INSERT INTO sqlite_sequence VALUES (?, ?)", [name, count])

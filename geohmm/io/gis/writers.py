@@ -56,11 +56,11 @@ def write_geopackage(
             table = _unzoned_as_text(_in_milliseconds(plain_table(layer.fields, notes), notes))
             if layer.geometry_type and "state" in table.column_names and layer.name != "removed":
                 styles.append(_style_row(layer, table, colors, levels))
-            # The rows of the map are written while the tables after it are worked out.
-            if waiting and waiting[-1][0].shapes and not layer.shapes:
+            waiting.append((layer, table))
+            # The fixes are written while the other shapes are made, and those beside the tables.
+            if layer.name == "fixes" or (waiting[0][0].shapes and not layer.shapes):
                 add(waiting)
                 waiting = []
-            waiting.append((layer, table))
         if styles:
             layer = Layer("layer_styles", pd.DataFrame(styles))
             waiting.append((layer, plain_table(layer.fields, notes)))

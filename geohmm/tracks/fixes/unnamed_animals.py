@@ -111,8 +111,9 @@ def note_tangled(fixes: Fixes, notes: list[str]) -> None:
         return
     time, tangled = nanoseconds(fixes.table["time"]), []
     usable = np.flatnonzero(np.isfinite(fixes.x + fixes.y) & (fixes.x != 0) & (time != NAT))
-    for rows in pd.Series(usable).groupby(fixes.animal[usable]).indices.values():
-        rows = usable[rows[:: len(rows) // _SAMPLE_ROWS + 1]]
+    usable = usable[np.argsort(fixes.animal[usable], kind="stable")]
+    for rows in np.split(usable, np.flatnonzero(changes(fixes.animal[usable]))[1:]):
+        rows = rows[:: len(rows) // _SAMPLE_ROWS + 1]
         order = rows[np.argsort(time[rows], kind="stable")]
         if len(rows) >= 20 and fixes.animal[rows[0]] >= 0:
             usual = _typical_step(fixes, order)

@@ -1,6 +1,7 @@
 """Distances and headings on the surface that a coordinate reference system describes."""
 
-from functools import lru_cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from geohmm._types import Floats
 MAP_UNITS = "map units"
 # Marks coordinates as planar where their values alone would pass for degrees.
 PLANAR = 'LOCAL_CS["planar",LOCAL_DATUM["unknown",0],UNIT["map units",1]]'
+_WORTH_A_THREAD = 200_000  # geodesics
 
 
 def wrap_angle(angle: ArrayLike) -> Floats:
@@ -168,9 +170,14 @@ def _broadcast(*values: ArrayLike) -> tuple[Floats, ...]:
 def _geodesic(solve: Any, *arrays: Floats) -> list[Floats]:
     """Call a pyproj geodesic solver on arrays of any shape."""
     shape = np.shape(arrays[0])
+    solve = partial(solve, return_back_azimuth=False)
     # pyproj takes an array of one element for a scalar, which NumPy deprecates.
     flat = [array.item() if array.size == 1 else array.ravel() for array in arrays]
-    return [np.reshape(result, shape) for result in solve(*flat, return_back_azimuth=False)]
+    if arrays[0].size < _WORTH_A_THREAD:
+        return [np.reshape(result, shape) for result in solve(*flat)]
+    with ThreadPoolExecutor(2) as threads:
+        halves = threads.map(solve, *(np.array_split(array, 2) for array in flat))
+    return [np.concatenate(parts).reshape(shape) for parts in zip(*halves, strict=True)]
 
 
 def _heading(azimuth: Floats) -> Floats:

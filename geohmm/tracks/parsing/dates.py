@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -100,10 +100,9 @@ def _split_by_halves(text: Text) -> Clocks | None:
     usual = re.fullmatch(rf"{_NUMERIC_DATE}([ T]).+", next(filter(None, text[:50].to_pylist()), ""))
     if usual is None or len(text) < _FEWEST_TO_HALVE:
         return None
-    halves = pc.split_pattern(text, usual[1], max_splits=1)
-    plain = np.array(pc.equal(pc.list_value_length(halves), 2).fill_null(False))
-    words, codes = factorised(pc.list_flatten(halves if plain.all() else halves.filter(plain)))
-    del halves
+    are_two, coded = zip(*(_halves(part, usual[1]) for part in text.chunks), strict=True)
+    plain, (words, codes) = np.concatenate(are_two), factorised(pa.chunked_array(coded))
+    del coded
     release_memory()
     clocks, first, second = _split_each(words), codes[::2], codes[1::2]
     is_clock = matches(words, r"^\d\d?:") & (clocks.by_date(" ".__eq__) == 1)
@@ -114,6 +113,14 @@ def _split_by_halves(text: Text) -> Clocks | None:
     dates = tuple(f"{date}{usual[1]} " for date in words.take(days).to_pylist())
     found = Clocks(clocks.time_of_day[second], clocks.offset[second], dates, day)
     return found if plain.all() else _merged(plain, found, _split_each(text.filter(~plain)))
+
+
+def _halves(cells: Any, mark: str) -> tuple[Mask, Any]:
+    """Which cells have the mark, and their two halves by turns, as a dictionary."""
+    halves = pc.split_pattern(cells, mark, max_splits=1)
+    are_two = np.array(pc.equal(pc.list_value_length(halves), 2).fill_null(False), bool)
+    halves = halves if are_two.all() else halves.filter(are_two)
+    return are_two, pc.list_flatten(halves).dictionary_encode()
 
 
 def _merged(first: Mask, some: Clocks, others: Clocks) -> Clocks:

@@ -42,8 +42,11 @@ class ClockReading(NamedTuple):
 def combine(days: Floats, time_of_day: Floats) -> Times:
     """Nanoseconds from days since 1970 and nanoseconds into the day; NaT where either is NaN."""
     known = np.isfinite(time_of_day) & (np.abs(days) < 100_000)
-    whole, rest = (np.where(known, part, 0).astype(np.int64) for part in (days, time_of_day))
-    return np.where(known, whole * DAY + rest, NAT)
+    with np.errstate(invalid="ignore"):  # what is not known is overwritten
+        time = days.astype(np.int64) * DAY
+        time += time_of_day.astype(np.int64)
+    time[~known] = NAT
+    return time
 
 
 def meaning_of(counts: Floats) -> str | None:

@@ -70,15 +70,15 @@ def parse_times(
     if needed is None and failed.any():
         notes.append(f"Could not read {counted(int(failed.sum()), 'time')} in {columns[0]!r}.")
     offset = np.broadcast_to(clock.offset, len(table))
-    stated = ~np.isnan(offset) & (clock.wall != NAT)
-    time = clock.wall - np.where(stated, offset, 0).astype(np.int64)
+    stated, time = ~np.isnan(offset) & (clock.wall != NAT), clock.wall.copy()
+    time[stated] -= offset[stated].astype(np.int64)
     unstated = ~stated & (clock.wall != NAT)
     zone = ""
     if unstated.any():
         _check_offsets_agree(offset[stated], columns, choices)
         wall = np.where(unstated, clock.wall, NAT)
         local, zone = _apply_zone(wall, table, columns, animal, choices, notes)
-        time = np.where(unstated, local, time)
+        np.copyto(time, local, where=unstated)
     return ParsedTimes(utc(time), ", ".join(filter(None, [clock.form, zone])), failed)
 
 

@@ -38,7 +38,8 @@ def _is_clean_utf8(stream: IO[bytes]) -> bool:
         while block := stream.read(2**18):
             if b"\x00" in block or block.endswith(b"\x1a"):
                 return False
-            decoder.decode(block)
+            if not block.isascii() or decoder.getstate()[0]:
+                decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeError:
         return False

@@ -7,26 +7,30 @@ other block is read line by line: a few bad lines slow only their own part of a 
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice, pairwise
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
-from numpy.typing import NDArray
 
 from geohmm._errors import GeohmmError, counted, listing
-from geohmm._types import Mask
 from geohmm.tracks.parsing.cells import too_many
 from geohmm.tracks.parsing.text_columns import Text
 from geohmm.tracks.readers.archives import bytes_left
 
 Row = Sequence[str]
 
-BLOCK_BYTES = 3 * 2**20
+BLOCK_BYTES = 2**21
+# Small buffers share their pages, so that freeing one column would give no memory back.
+_BLOCKS_A_CHUNK = 8
+_THREADS = 2
 _HEAD_BYTES = 2**20
 _LINE_END = re.compile(rb"\r*\n|\r")
+_SHORT_NUMBER = re.compile(r"-?([.,]?\d){0,5}")
 _KEPT_LETTERS = 500  # of a malformed line
 _WORDS = pa.large_string()
 
@@ -48,7 +52,7 @@ def split_line(line: str, delimiter: str) -> Row:
 
 
 class BlockReader:
-    """Reads rows of `width` cells. The columns that repeat in the `first` lines are dictionaries.
+    """Reads rows of `width` cells. Columns that repeat, by the `first` lines, are dictionaries.
 
     `malformed` gathers the lines that make no row, by their numbers in the file.
     """
@@ -59,24 +63,34 @@ class BlockReader:
         self._delimiter, self._width, self._notes = delimiter, width, notes
         self._header_lines = self._lines_before = lines_before
         self._remarks, self._short, self._faults = 0, 0, dict[int, str]()
-        self._buffer = np.empty(0, bool)
         self.malformed: dict[int, str] = {}
         rows = [row for line in first if len(row := split_line(line, delimiter)) == width]
-        repeats = [len({row[k] for row in rows}) < len(rows) / 4 for k in range(width)]
+        repeats = [_will_repeat([row[k] for row in rows]) for k in range(width)]
         kinds = [pa.dictionary(pa.int32(), _WORDS) if each else _WORDS for each in repeats]
         self._schema = pa.schema([(str(k), kind) for k, kind in enumerate(kinds)])
 
     def read(self, stream: IO[bytes]) -> list[Text]:
         """The columns in the rest of a stream."""
-        parts = []
-        while block := self._next_block(stream):
-            if (part := self._parse(block)) is None:
-                part = self._read_irregular(block, bytes_left(stream))
-            else:
-                self._lines_before += len(part)
-            parts.append(part)
+        tables, parts = self._tables(stream), []
+        while some := list(islice(tables, _BLOCKS_A_CHUNK)):
+            parts.append(pa.concat_tables(some).combine_chunks())
         self._report()
         return list(pa.concat_tables(parts or [self._schema.empty_table()]).columns)
+
+    def _tables(self, stream: IO[bytes]) -> Iterator[pa.Table]:
+        """The cells of each block, while the next ones are being parsed."""
+        ahead: deque[tuple[bytes, int, Future[Any]]] = deque()
+        with ThreadPoolExecutor(_THREADS) as threads:
+            while (block := self._next_block(stream)) or ahead:
+                if block:
+                    ahead.append((block, bytes_left(stream), threads.submit(self._parse, block)))
+                if len(ahead) > _THREADS or not block:
+                    block, to_come, parsed = ahead.popleft()
+                    if (table := parsed.result()) is None:
+                        table = self._read_irregular(block, to_come)
+                    else:
+                        self._lines_before += len(table)
+                    yield table
 
     def _next_block(self, stream: IO[bytes]) -> bytes:
         """A block must not end inside quotes, so it goes on until a line is a full row."""
@@ -97,25 +111,21 @@ class BlockReader:
             return None
         letters = np.frombuffer(block, np.uint8)
         if b'"' in block:  # pyarrow would take a quote after a space for text
-            quotes = np.flatnonzero(self._where(letters[2:], '"'))
+            quotes = np.flatnonzero(letters[2:] == ord('"'))
             if (letters[quotes[letters[quotes + 1] == ord(" ")]] == ord(self._delimiter)).any():
                 return None
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(block),
-                pyarrow.csv.ReadOptions(column_names=self._schema.names),
+                pyarrow.csv.ReadOptions(
+                    column_names=self._schema.names, use_threads=False, block_size=len(block) + 1
+                ),
                 pyarrow.csv.ParseOptions(delimiter=self._delimiter),
                 pyarrow.csv.ConvertOptions(column_types=self._schema, check_utf8=False),
             )
         except pa.ArrowInvalid:
             return None
-        return table if len(table) == np.count_nonzero(self._where(letters, "\n")) else None
-
-    def _where(self, letters: NDArray[np.uint8], letter: str) -> Mask:
-        """In one buffer for all blocks, as fresh memory costs more than the comparison."""
-        if len(self._buffer) < len(letters):
-            self._buffer = np.empty(2 * len(letters), bool)
-        return np.equal(letters, ord(letter), out=self._buffer[: len(letters)])
+        return table if len(table) == np.count_nonzero(letters == ord("\n")) else None
 
     def _read_irregular(self, block: bytes, to_come: int) -> pa.Table:
         """A block that `_parse` refused, if only for the ends of its lines or blank ones around."""
@@ -173,6 +183,11 @@ class BlockReader:
         if self._short:
             count = counted(self._short, "short line")
             self._notes.append(f"Took the last fields of {count} as missing.")
+
+
+def _will_repeat(cells: Row) -> bool:
+    """Whether they do, or are numbers so short that they must in a large file."""
+    return len(set(cells)) < len(cells) / 4 or all(map(_SHORT_NUMBER.fullmatch, cells))
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, Row | None]]:

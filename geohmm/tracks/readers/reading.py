@@ -124,6 +124,7 @@ def read_bare(paths: Any, *, quiet: bool = False, **options: Any) -> Fixes:
         parts = _read_parts(paths, choices, notes)
     fixes, origin = _join(parts, notes), _origin(parts)
     del parts
+    release_memory()
     if choices.id is None:
         note_tangled(fixes, notes)
     fixes = clean(fixes, notes, spend=True)

@@ -90,3 +90,12 @@ def test_zero_steps_segment_ends_and_half_turns():
 def test_unusable_crs(crs, cause):
     with pytest.raises(GeohmmError, match=cause):
         Surface(crs)
+
+
+def test_many_geodesics_are_the_same_on_two_threads(monkeypatch):
+    x0, y0, x1, y1 = np.random.default_rng(0).uniform(-80, 80, (4, 3, 5))
+    globe = Surface("EPSG:4326")
+    expected = globe.measure(x0, y0, x1, y1), globe.move(x0, y0, x1, 1000.0)
+    monkeypatch.setattr("geohmm.tracks.geometry.surface._WORTH_A_THREAD", 10)
+    found = globe.measure(x0, y0, x1, y1), globe.move(x0, y0, x1, 1000.0)
+    np.testing.assert_array_equal(found, expected)

@@ -92,3 +92,14 @@ def test_bad_lines_are_judged_against_the_whole_file(simulated, tmp_path, monkey
     assert len(read(spoil(20))[0]) == 280
     with pytest.raises(gh.GeohmmError, match="Line 3 has 6 fields"):
         read(spoil(40))
+
+
+def test_short_numbers_are_read_by_their_distinct_values(simulated, tmp_path, monkeypatch):
+    table, rng = simulated(count=1500), np.random.default_rng(0)
+    table = table.assign(temp=rng.integers(-99, 99, len(table)) / 10, n=np.arange(len(table)))
+    table = table.assign(code=[f"{k % 150:03}" for k in table["n"]])
+    table.loc[2500, "temp"] = 1234.56789
+    table.to_csv(path := tmp_path / "collar.csv", index=False)
+    monkeypatch.setattr(line_blocks, "BLOCK_BYTES", 10_000)
+    columns = ["temp", "n", "code"]
+    pd.testing.assert_frame_equal(pd.DataFrame(read(path)[0][columns]), table[columns])
