@@ -10,6 +10,7 @@ from geohmm.cli import main
 def geohmm(tmp_path, monkeypatch):
     """Run a command in an empty folder. Any exception that would be a traceback is raised."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("geohmm.io.html_report._DOTS_PER_INCH", 25)  # no test here looks at them
 
     def run(*arguments, status=0):
         result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)

@@ -49,7 +49,7 @@ def test_elk_without_times_turn_back_when_encamped(geohmm, shared):
 def test_the_command_gives_what_the_library_gives(geohmm, tags):
     options = ["--states", "rest, travel", "--transitions", "temp + cosinor(hour, 24)"]
     options += ["--id", "007", "--id", "c", "--timezone", "Asia/Tokyo", "--interval", "1h"]
-    result = geohmm(*FIT, *options, "--save", "a.geohmm", "--report", "a.html")
+    result = geohmm(*FIT, *options, "--save", "a.geohmm")
     tracks = gh.read_tracks(tags[tags["id"] != "Ada Two"], timezone="Asia/Tokyo", quiet=True)
     steps = gh.prepare(tracks, {"hour": gh.Time("hour", timezone="Asia/Tokyo")})
     model = gh.Model(["rest", "travel"], STREAMS, "temp + cosinor(hour, 24)")
@@ -57,6 +57,10 @@ def test_the_command_gives_what_the_library_gives(geohmm, tags):
     assert gh.load("a.geohmm").log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-6)
     assert fixes()["state"].tolist() == expected.annotate()["state"].tolist()
     assert fixes()["hour"][0] == 0 and "'hour' from the times, in Asia/Tokyo" in result.stderr
+
+
+def test_a_report_is_written(geohmm, tags):
+    geohmm(*FIT, "--states", "rest,travel", "--id", "c", "--report", "a.html")
     assert "travel" in Path("a.html").read_text(encoding="utf-8")
 
 

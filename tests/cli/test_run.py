@@ -303,8 +303,9 @@ STORED = Path(__file__).with_name("stored")
 @pytest.mark.parametrize("name", sorted(path.name for path in STORED.glob("version*.toml")))
 def test_studies_of_every_version_still_run(name, geohmm, tags, cube):
     """These files are never changed."""
-    gh.save(gh.fit(gh.Model.from_dict(MODEL), gh.prepare(tags), restarts=0), "earlier.geohmm")
     Path("study.toml").write_text(text := (STORED / name).read_text())
+    if "earlier.geohmm" in text:
+        gh.save(gh.fit(gh.Model.from_dict(MODEL), gh.prepare(tags), restarts=0), "earlier.geohmm")
     geohmm("run", "study.toml")
     outputs = re.findall(r'"(a\.\w+)"', text)
     assert outputs and all(Path(each).stat().st_size for each in outputs)

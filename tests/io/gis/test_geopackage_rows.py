@@ -2,6 +2,8 @@
 
 import errno
 import sqlite3
+import threading
+import time
 from contextlib import closing
 
 import geopandas as gpd
@@ -12,7 +14,7 @@ import pytest
 import shapely
 
 import geohmm as gh
-from geohmm.io.gis import writers
+from geohmm.io.gis import layers, writers
 from geohmm.io.gis.sqlite_pages import PagedFile
 
 
@@ -115,3 +117,24 @@ def test_a_full_disk_is_told_and_leaves_nothing(tmp_path, monkeypatch):
     with pytest.raises(gh.GeohmmError, match=r"Cannot write .*a\.gpkg: No space left"):
         gh.export(walk(500), tmp_path / "a.gpkg")
     assert not list(tmp_path.iterdir())
+
+
+def test_ctrl_c_stops_the_thread_that_writes_the_rows(tmp_path, monkeypatch):
+    written, begun, leaves = [], threading.Event(), PagedFile._leaves
+
+    def slowly(self, rows):
+        written.append(len(rows.keys))
+        begun.set()
+        time.sleep(0.02)
+        return leaves(self, rows)
+
+    def interrupted(_):
+        begun.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(writers, "PAGED_ROWS", 1)
+    monkeypatch.setattr(PagedFile, "_leaves", slowly)
+    monkeypatch.setattr(layers.Contents, "_steps", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        gh.export(walk(500), tmp_path / "a.gpkg")
+    assert 0 < len(written) < 500 and not list(tmp_path.iterdir())
