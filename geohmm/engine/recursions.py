@@ -19,7 +19,7 @@ from geohmm._types import Floats, Integers
 from geohmm.engine.jit import inlined, kernel
 from geohmm.engine.predictors import sum_of
 from geohmm.engine.scratch import FORM, TILE
-from geohmm.engine.special import exp
+from geohmm.engine.special import exp_of_negative, log
 from geohmm.engine.stack import state_vector
 from geohmm.engine.vectors import (
     add_outer,
@@ -60,7 +60,7 @@ def exponentiate(densities: Floats, bounds: Integers, s: Floats, shifts: Floats)
             for state in range(len(densities)):
                 values = densities[state][start:]
                 for t in range(n):
-                    values[t] = exp(values[t] - s[FORM + t])
+                    values[t] = exp_of_negative(values[t] - s[FORM + t])
             shift += sum_of(s[FORM : FORM + n])
         shifts[segment] = shift
 
@@ -163,10 +163,10 @@ def _log_sum(values: Floats, n: int) -> float:
         top = max(top, values[i])
     for i in range(n):
         if values[i] - top > _NEGLIGIBLE_LOG:  # where logs are needed, most terms are not
-            whole += math.exp(values[i] - top) if values[i] < top else 1.0
+            whole += exp_of_negative(values[i] - top) if values[i] < top else 1.0
         elif values[i] != values[i]:
             return math.nan
-    return top + math.log(whole) if whole > 1.0 else top
+    return top + log(whole) if whole > 1.0 else top
 
 
 @kernel
@@ -224,8 +224,8 @@ def sweep_in_logs(
                 for j in range(n):
                     path = alpha[i] + log_transitions[i * n + j, u] + (ahead[j] - whole)
                     if not path < _LEAST_LOG:
-                        counts[i * n + j, u] += weights[k] * math.exp(path)
+                        counts[i * n + j, u] += weights[k] * exp_of_negative(path)
                 if t > first:
-                    states[i, t - 1] = weights[k] * math.exp(alpha[i] + beta[i])
+                    states[i, t - 1] = weights[k] * exp_of_negative(alpha[i] + beta[i])
                 else:
                     by_initial[i, k] = weights[k] * math.exp(min(beta[i], 700.0))

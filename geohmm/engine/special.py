@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from geohmm._types import Floats
 from geohmm.engine.jit import inlined
@@ -55,6 +56,11 @@ def _polynomial(coefficients: Iterable[float]) -> Any:
 _I0_TERMS = np.array([1 / math.factorial(k) ** 2 for k in range(36)])
 
 _exp = _polynomial(1 / math.factorial(k) for k in range(14))
+# Economised: on [-1/2, 1/2], 11 of Chebyshev's terms are as exact as 14 of Taylor's.
+_TWO_TO_THE = Polynomial([math.log(2) ** k / math.factorial(k) for k in range(14)])
+_power_of_two = _polynomial(
+    _TWO_TO_THE.convert([-0.5, 0.5], Chebyshev).truncate(11).convert(kind=Polynomial).coef
+)
 _atanh = _polynomial(2 / (2 * k + 1) for k in range(11))
 _stirling = _polynomial(b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1))
 _digamma = _polynomial(b / (2 * k) for k, b in enumerate(_BERNOULLI, 1))
@@ -87,6 +93,16 @@ def exp(x: float) -> float:
     power = rounded - _ROUNDER
     rest = clipped - power * _LN2_HIGH - power * _LN2_LOW
     value: float = _exp(rest) * _from_bits((_bits(rounded) + 1023) << 52)
+    return 0.0 if x < -708.0 else value
+
+
+@inlined
+def exp_of_negative(x: float) -> float:
+    """A quicker `exp` for x <= 0, which is as exact as x itself."""
+    scaled = x * (1 / math.log(2.0))
+    rounded = scaled + _ROUNDER
+    rest = scaled - (rounded - _ROUNDER)
+    value: float = _power_of_two(rest) * _from_bits((_bits(rounded) + 1023) << 52)
     return 0.0 if x < -708.0 else value
 
 

@@ -26,6 +26,13 @@ def test_exp_is_exact_to_rounding_and_keeps_its_ends():
     np.testing.assert_allclose(values[-4:], [0, 0, np.nan, np.exp(700)], rtol=1e-15)
 
 
+def test_the_quicker_exp_is_as_exact_as_its_argument():
+    x = -np.logspace(-18, np.log10(707), 20001)
+    values = apply(special.exp_of_negative, [*x, 0.0, -np.inf, -1e100, np.nan])
+    assert (np.abs(values[:-4] / np.exp(x) - 1) < 7e-16 - 2.3e-16 * x).all()
+    np.testing.assert_array_equal(values[-4:], [1, 0, 0, np.nan])
+
+
 def test_log_is_exact_to_rounding_and_refuses_the_rest():
     values = apply(special.log, [*POSITIVE, 1 + 1e-12, 0, -1, np.nan])
     np.testing.assert_allclose(values[:-3], np.log([*POSITIVE, 1 + 1e-12]), rtol=7e-16)

@@ -146,7 +146,7 @@ def read_rows(model: Model, table: pd.DataFrame, levels: Levels | None = None) -
     return Rows(values, frame, bounds, animals, ids, _known(model, table), order)
 
 
-def _codes(table: pd.DataFrame, name: str) -> tuple[Integers, list[Any]]:
+def _codes(table: pd.DataFrame, name: str) -> tuple[Integers, Any]:
     if name not in table:
         return np.zeros(len(table), np.int8), [0]
     values = table[name].array
@@ -158,7 +158,8 @@ def _codes(table: pd.DataFrame, name: str) -> tuple[Integers, list[Any]]:
     # Labels come in long runs, and comparing neighbours is far cheaper than hashing every row.
     starts = np.flatnonzero(np.append(True, np.asarray(values[1:] != values[:-1], bool)))
     codes, labels = values.take(starts).factorize()
-    return np.repeat(codes.astype(np.int32), np.diff(starts, append=len(table))), list(labels)
+    runs = np.repeat(codes.astype(np.int32), np.diff(starts, append=len(table)))
+    return runs, labels
 
 
 def _segments(table: pd.DataFrame) -> tuple[Integers | None, Integers, Integers, list[Any]]:
@@ -174,7 +175,7 @@ def _segments(table: pd.DataFrame) -> tuple[Integers | None, Integers, Integers,
         order = np.lexsort([segments, animals])
         animals, segments = animals[order], segments[order]
         first = starts()
-    return order, np.append(first, len(table)), animals[first].astype(np.intp), ids
+    return order, np.append(first, len(table)), animals[first].astype(np.intp), list(ids)
 
 
 def _is_timed(table: pd.DataFrame) -> bool:

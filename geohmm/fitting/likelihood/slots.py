@@ -143,16 +143,21 @@ class Workspace(threading.local):
     def __init__(self) -> None:
         self.scratch = np.zeros(scratch.SIZE)
         self._buffers: dict[object, Floats] = {}
+        self._views: dict[object, Floats] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Workspace, ()
 
     def array(self, name: object, rows: int, columns: int) -> Floats:
         """An uninitialised array, valid until the same name is asked for again."""
+        view = self._views.get(name)
+        if view is not None and view.shape == (rows, columns):
+            return view
         buffer = self._buffers.get(name)
         if buffer is None or len(buffer) < rows * columns:
             buffer = self._buffers[name] = np.empty(rows * columns)
-        return buffer[: rows * columns].reshape(rows, columns)
+        view = self._views[name] = buffer[: rows * columns].reshape(rows, columns)
+        return view
 
 
 class Evaluation:
