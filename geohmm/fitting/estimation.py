@@ -23,7 +23,7 @@ from geohmm._progress import progress_bar
 from geohmm._types import Floats
 from geohmm.fitting.coefficients.estimates import Estimates
 from geohmm.fitting.coefficients.setup import Setup
-from geohmm.fitting.coefficients.symmetry import exchangeable_classes, match_states
+from geohmm.fitting.coefficients.symmetry import SAME_ROWS, exchangeable_classes, match_states
 from geohmm.fitting.data.available import AvailableSteps
 from geohmm.fitting.data.covariate_table import model_formulas
 from geohmm.fitting.likelihood.log_likelihood import LARGEST_DWELL_SIZE
@@ -38,7 +38,7 @@ from geohmm.fitting.results.result import Result
 from geohmm.fitting.results.stays import long_rows_notes
 from geohmm.fitting.results.turn_notes import reversal_notes
 from geohmm.fitting.search.maximising import maximise
-from geohmm.fitting.search.rivals import SAME_ROWS, distinct_optima
+from geohmm.fitting.search.rivals import distinct_optima
 from geohmm.fitting.search.roles import is_news
 from geohmm.model import Model
 from geohmm.model.compiled.unused_formulas import check_formulas_are_used

@@ -14,6 +14,8 @@ from geohmm.model.nesting import groups_of
 _MOST_MOVABLE = 12  # beyond it, listing the orders would take longer than optimising
 # Roles count as exchanged when a forbidden matching is better by this much, in summed cosines.
 _CLEARLY_BETTER = 0.2
+# Likenesses of the least similar states: above these, optima are one, or tell the same story.
+SAME_ROWS, SAME_STORY = 0.998, 0.93
 
 
 def exchangeable_classes(structure: Structure, known: Integers | None = None) -> list[list[int]]:

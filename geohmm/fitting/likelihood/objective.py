@@ -1,5 +1,7 @@
 """What the optimiser maximises: the log-likelihood less any penalty, on the free vector."""
 
+import copy
+
 import numpy as np
 
 from geohmm._types import Floats, Mask
@@ -40,6 +42,13 @@ class Objective:
             for columns, precision in zip(self.groups, smoothing, strict=True):
                 ridge[columns] = precision
             self.penalty = np.diag(ridge) + (0.0 if self._prior is None else self._prior)
+
+    def with_prior(self, precision: Floats) -> "Objective":
+        """The objective with a further normal prior on the engine's coefficients."""
+        twin = copy.copy(self)
+        twin._prior = precision if self._prior is None else self._prior + precision
+        twin.set_smoothing(self.smoothing)
+        return twin
 
     @property
     def is_penalised(self) -> Mask:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -87,12 +88,18 @@ def curvature_at(objective: Objective, free: Floats) -> Curvature:
 
 
 def finish(
-    objective: Objective, free: Floats, revive: Callable[[Floats], Floats], history: History | None
+    objective: Objective,
+    free: Floats,
+    revive: Callable[[Floats, bool], Floats],
+    history: History | None,
 ) -> tuple[Optimum, Curvature]:
     """Ascend until Newton's method agrees that this is a maximum; `settled` says if it does."""
-    optimum = ascend(objective, free, history=history)
-    revived = objective.space.nearest(revive(objective.space.to_engine(optimum.free)))
-    if _is_pulled_off_boundary(objective, optimum.free, revived):
+    optimum, space = ascend(objective, free, history=history), objective.space
+    # Constants are also revived alone, since a gate that is opened may close on a lower optimum.
+    engine = space.to_engine(optimum.free)
+    revivals = {each.tobytes(): each for each in (revive(engine, False), revive(engine, True))}
+    pulled = partial(_is_pulled_off_boundary, objective, optimum.free)
+    for revived in [*filter(pulled, map(space.nearest, revivals.values()))]:
         optimum = max(optimum, ascend(objective, revived), key=lambda each: each.value)
     while objective.likelihood.widen_dwell(objective.space.to_engine(optimum.free)):
         optimum = ascend(objective, optimum.free)

@@ -13,12 +13,14 @@ from geohmm._types import Floats, Integers
 from geohmm.fitting.likelihood.objective import Objective
 from geohmm.fitting.likelihood.processes import MoveOdds
 from geohmm.fitting.search.samples import scattered
+from geohmm.fitting.search.slopes import with_slopes
 from geohmm.fitting.search.starts import Starts
 from geohmm.model.compiled.linear_predictors import Predictor
 from geohmm.model.formulas.design import Design
 
 _RARE = -3.0  # the median logit of a rare transition, and that of one which is opened again
-_STEEP = 2.5  # the sd of a gate's logit
+_OCCASIONAL = -1.5  # that of one which may do better as a gate
+_STEEP, _NARROWED = 2.5, 10.0  # the least sd of a gate's logit, and that of a new one
 _CELLS, _BLOCK = 160, 4096
 _WIDTHS = np.array([0.25, 0.14, 0.07, 0.035])  # shares of the rows
 _LEVELS = np.array([0.04, 0.15, 0.5])  # probabilities within a window
@@ -65,12 +67,11 @@ class _Windows:
 
 
 class Gates:
-    """The transitions of an objective that have covariates, and no penalty to keep them wide."""
+    """The transitions of an objective that may become gates."""
 
     def __init__(self, objective: Objective, starts: Starts) -> None:
-        self._objective, self._starts, structure = objective, starts, objective.structure
-        own = (structure.predictors[key] for chain in structure.levels for key in chain.moves)
-        self._predictors = [p for p in own if p.design and p.columns and not p.design.penalties]
+        self._objective, self._starts = objective, starts
+        self._predictors = with_slopes(objective.structure)
         self._windows: dict[str, _Windows] = {}
 
     def _rare(self, engine: Floats) -> Iterator[tuple[Predictor, bool]]:
@@ -86,9 +87,10 @@ class Gates:
         return any(is_gate for _, is_gate in self._rare(engine))
 
     def changes(self, engine: Floats, most_lost: float) -> list[Floats]:
-        """Starts with a gate in another window, given to another source, or made a constant."""
+        """Starts with a gate moved, given to another source, made a constant, or newly formed."""
         rare, leads = list(self._rare(engine)), self.leads(engine)
         found = [each.engine for each in leads if each.gain > -most_lost]
+        found += self._narrowed(engine)
         for predictor, is_gate in rare:
             own = predictor.span
             windows = [each.engine[own] for each in leads if each.predictor is predictor][:1]
@@ -103,6 +105,17 @@ class Gates:
                 found.append(engine.copy())
                 self._starts.set_constant(found[-1], predictor, _RARE)
         return found
+
+    def _narrowed(self, engine: Floats) -> Iterator[Floats]:
+        """Starts with an occasional transition shut, but for where it is most open."""
+        for predictor in self._predictors:
+            logits = self._starts.matrix(predictor) @ engine[predictor.span]
+            is_smooth = 0 < logits.std() < _STEEP and len(np.unique(logits)) > len(predictor.terms)
+            if is_smooth and np.median(logits) < _OCCASIONAL:
+                assert predictor.design is not None
+                top = np.quantile(logits, 0.95) * predictor.design.level
+                steep = top + (engine[predictor.span] - top) * _NARROWED / logits.std()
+                yield _with(engine, predictor, steep)
 
     def leads(self, engine: Floats) -> list[Lead]:
         """The best other windows of each rare transition, the most promising first.

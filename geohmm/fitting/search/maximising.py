@@ -25,16 +25,18 @@ from geohmm.fitting.optimise.finishing import (
 )
 from geohmm.fitting.optimise.optimiser import Optimum, Rivals, ascend
 from geohmm.fitting.search import given_start
-from geohmm.fitting.search.multistart import SAME, Search
+from geohmm.fitting.search.multistart import SAME, Search, sampling_margin
 from geohmm.fitting.search.nested_search import NestedRoles, NestedSearch
 from geohmm.fitting.search.nested_starts import NestedStarts
 from geohmm.fitting.search.roles import SOUND, Roles, Standing, order_notes
 from geohmm.fitting.search.samples import SEARCH_ROWS, largest_sample, sample_of, sample_sizes
+from geohmm.fitting.search.slopes import is_rough, slope_prior
 from geohmm.fitting.search.starts import Starts
 
 _HEAD = 300  # the rows of a segment that say how it began
 _MOST_FINALISTS, _MOST_FINISHES, _MOST_ENDS = 4, 4, 48
 _AFTER_MISLEADING = 3  # further starts for each state
+_ROUGHEST_AFTER_SCOUT = 1.8
 _WORTH_TELLING = 2.0  # in log-likelihood
 
 
@@ -80,7 +82,10 @@ def maximise(
 ) -> Maximum:
     """Find the best optimum of the objective, with the states in order."""
     sizes = sample_sizes(objective, start is None and restarts is None)
-    sample = sample_of(objective, sizes[0])
+    sample, is_pilot = sample_of(objective, sizes[0]), sizes[0] < SEARCH_ROWS
+    is_scout = is_pilot and is_rough(setup.structure)
+    if is_scout:  # few rows cannot place gates, but can tell which states there may be
+        sample = sample.with_prior(slope_prior(setup.structure))
     roles = roles_of(setup, sample)
     search = _search_on(sample, objective, roles, np.random.default_rng(seed), tick)
     starts = search.starts
@@ -93,11 +98,15 @@ def maximise(
     has_roles = _gives_roles(start, setup)
     if has_roles and restarts != 0:
         roles.follow(objective.space.nearest(first))
-    search.attempt(first, restarts != 0)
+    search.attempt(first, restarts != 0 and not is_scout)
     if has_roles and search.best and (restarts == 0 or search.standing.keeps_roles):
         roles.follow(search.best.free)  # which is surer than a start, of which much may be guessed
         search.standing = search.standing._replace(keeps_roles=search.standing.is_proper)
-    search.run(restarts, sizes[0] < SEARCH_ROWS)
+    if is_scout:
+        search.scout()
+        search = _scouted(search, sample_of(objective, sizes.pop(1)), objective)
+    else:
+        search.run(restarts, is_pilot)
     for size in sizes[1:]:
         if restarts != 0 and search.is_in_doubt():
             search = _gone_on(search, sample_of(objective, size), objective, restarts)
@@ -138,7 +147,7 @@ def maximise(
 def _search_on(
     sample: Objective, whole: Objective, roles: Roles, rng: Generator, tick: Callable[[], object]
 ) -> Search:
-    margin = 2 * math.sqrt(len(sample.rows)) / 3 if len(sample.rows) < len(whole.rows) else 0.0
+    margin = sampling_margin(len(sample.rows)) if len(sample.rows) < len(whole.rows) else 0.0
     if isinstance(roles, NestedRoles):
         return NestedSearch(NestedStarts(sample), sample, roles, rng, tick, margin)
     return Search(Starts(sample), sample, roles, rng, tick, margin)
@@ -155,6 +164,18 @@ def _gone_on(earlier: Search, sample: Objective, whole: Objective, restarts: int
     else:
         search.run(_AFTER_MISLEADING * len(sample.structure.states) * was_misled)
         search.shake_gates()
+    return search
+
+
+def _scouted(scout: Search, sample: Objective, whole: Objective) -> Search:
+    """The search on a larger sample, from each way in which a scout divided the rows."""
+    search = _search_on(sample, whole, scout.roles, scout.rng, scout.tick)
+    search.roughest = _ROUGHEST_AFTER_SCOUT
+    search.take_over(scout, lambda each: _carried(sample, scout, each))
+    if not search.is_in_doubt():
+        search.shake_gates()
+    if search.is_in_doubt():
+        search.run(None)
     return search
 
 

@@ -11,12 +11,19 @@ import numpy as np
 from numpy.random import Generator
 
 from geohmm._types import Floats
-from geohmm.fitting.coefficients.symmetry import reassignments, reordered, swapping
+from geohmm.fitting.coefficients.symmetry import (
+    SAME_STORY,
+    match_states,
+    reassignments,
+    reordered,
+    swapping,
+)
 from geohmm.fitting.likelihood.objective import Objective
 from geohmm.fitting.optimise.degeneracy import faults
 from geohmm.fitting.optimise.optimiser import NEAR, History, Optimum, Rivals, ascend
 from geohmm.fitting.search.gates import Gates
 from geohmm.fitting.search.roles import DEGENERATE, SOUND, Roles, Standing
+from geohmm.fitting.search.slopes import is_rough, with_random_slopes
 from geohmm.fitting.search.starts import Starts
 
 SAME = 0.01  # optima whose values are this close count as one
@@ -24,12 +31,18 @@ _LOOSE = 1e-3
 _USUAL_ITERATIONS, _FURTHER_ITERATIONS, _MOST_ITERATIONS = 45, 20, 200
 _MOST_STARTS = 600
 _MOST_REASSIGNMENTS, _MOST_RESUMED = 40, 12
-_ROUGHEST = 3.0  # the most by which disagreeing starts lengthen a search
 _COLD = 0.2  # the share of splits that forget the transitions
 _SHARED = 0.15  # of each half's rows, which its twin starts with too
 _MOST_FINALISTS, _SURE = 8, 3.0  # the latter in standard errors
 _DISTINCT = 0.5  # optima closer than this are variants of one
+_SCOUTS = 6  # for each state
+_SLOPED = 0.8  # the share of starts that have random slopes, where those matter
 _SMALL = 6000  # rows times states
+
+
+def sampling_margin(rows: int) -> float:
+    """How far below the best of so many rows an optimum may lie, and be the best of them all."""
+    return 2 * math.sqrt(rows) / 3
 
 
 @dataclass
@@ -50,6 +63,7 @@ class Search:
     doubtful: list[tuple[Optimum, Standing]] = field(default_factory=list)
     best: Optimum | None = None
     standing: Standing = DEGENERATE
+    roughest: float = 3.0  # the most by which disagreeing starts lengthen it
     first_fresh: ClassVar[float] = 5  # after so many, fresh starts become rarer
 
     def __post_init__(self) -> None:
@@ -66,6 +80,7 @@ class Search:
         self._fresh_values: list[float] = []
         self._discarded: list[float] = []
         self._gates, self._has_gates = Gates(self.objective, self.starts), False
+        self._is_rough = is_rough(self.objective.structure)
         self._pairs: list[list[int]] = []  # of states, that have yet to be merged and split
         # About what a gate is worth: by chance on few rows, and by a real effect on many.
         self._leeway = max(math.sqrt(len(self.objective.rows)) / 3, len(self.objective.rows) / 520)
@@ -124,7 +139,8 @@ class Search:
 
     def shake_gates(self) -> None:
         """Try every other window of the best optimum's gates, and none, until none gains."""
-        while self.best and self._has_gates and self.best.value > self._shaken + _DISTINCT:
+        may_have = self._has_gates or (self.standing.is_proper and self._is_rough)
+        while self.best and may_have and self.best.value > self._shaken + _DISTINCT:
             self._shaken, engine = self.best.value, self._engine()
             # A better optimum may lie two moves away, beyond one that is a little worse.
             rivals = Rivals(self._rival - self._leeway / 5, self._rival)
@@ -208,6 +224,15 @@ class Search:
             best = own if own[0] >= best[0] else best
         return best[1]
 
+    def scout(self) -> None:
+        """Make starts with random slopes, and move no gates. If all agree, half as many do."""
+        self.margin = sampling_margin(len(self.objective.rows))  # a prior misleads as a sample does
+        for number in range(1, _SCOUTS * self._count):
+            if 2 * number > _SCOUTS * self._count and self.starts_at_best() == number:
+                return
+            make = self._blurred if number % 2 and self.standing.is_proper else self._fresh
+            self.attempt(make(), False)
+
     def run(self, restarts: int | None, is_pilot: bool = False) -> None:
         """Make `restarts` more starts, or go on until many in a row have gained nothing.
 
@@ -244,7 +269,9 @@ class Search:
             return 2 * usual  # each start that collapses costs as much as a whole search
         best = self.best.value if self.best else math.inf
         agreeing = sum(abs(value - best) < _DISTINCT for value in self._fresh_values)
-        roughest = _ROUGHEST * len(self.objective.structure.chains)
+        # The pairs of states to merge and split grow with the square of their number.
+        pairs = max((self._count - 1) / 3, 1)
+        roughest = self.roughest * pairs * len(self.objective.structure.chains)
         rough = min(max(0.7 * len(self._fresh_values) / max(agreeing, 0.1), 1), roughest)
         cheap = 2 if len(self.objective.rows) * self._count < _SMALL and not self.margin else 1
         return min(usual * rough * cheap * (1 if self.standing == SOUND else 2), 150)
@@ -272,8 +299,12 @@ class Search:
         return self.best.value - optimum.value < max(self.margin, _SURE * error)
 
     def is_in_doubt(self) -> bool:
-        """Whether more rows might have another best optimum."""
-        return self.standing != SOUND or self._has_gates or len(self.finalists()) > 1
+        """Whether more rows might have another best optimum, beyond the variants of this one."""
+        if self.standing != SOUND or self._has_gates:
+            return True
+        posteriors = (self.objective.posterior(each.free) for each in self.finalists()[1:])
+        matches = (match_states(self.roles.classes, self._posterior, p) for p in posteriors)
+        return any(each.agreement < SAME_STORY for each in matches)
 
     def take_over(self, earlier: "Search", carried: Callable[[Optimum], Floats]) -> bool:
         """Go on from a search on fewer rows; returns whether that had misled.
@@ -319,7 +350,12 @@ class Search:
         return self._posterior[:, self.starts.clusterings.positions]
 
     def _fresh(self) -> Floats:
-        return self._named(self.starts.clusterings.random(self.rng))
+        return self._sloped(self._named(self.starts.clusterings.random(self.rng)))
+
+    def _sloped(self, engine: Floats) -> Floats:
+        if self._is_rough and self.rng.random() < _SLOPED:
+            return with_random_slopes(self.objective.structure, engine, self.rng)
+        return engine
 
     def _named(self, weights: Floats) -> Floats:
         """A start from a division of the rows, with the states that should ascend doing so."""
@@ -377,9 +413,8 @@ class Search:
     def _blurred(self) -> Floats:
         """Every state keeps most of its rows, and takes a share of a random clustering."""
         share, clusterings = self.rng.uniform(0.1, 0.5), self.starts.clusterings
-        return self.starts.from_weights(
-            (1 - share) * self._weights() + share * clusterings.random(self.rng)
-        )
+        weights = (1 - share) * self._weights() + share * clusterings.random(self.rng)
+        return self._sloped(self.starts.from_weights(weights))
 
     def _regroup(self) -> Floats:
         """The mixtures start from the transitions of randomly seeded groups of animals."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from geohmm._types import Floats
 from geohmm.fitting.coefficients.setup import Setup
-from geohmm.fitting.coefficients.symmetry import match_states
+from geohmm.fitting.coefficients.symmetry import SAME_ROWS, SAME_STORY, match_states
 from geohmm.fitting.likelihood.objective import Objective
 from geohmm.fitting.optimise.degeneracy import faults
 from geohmm.fitting.optimise.optimiser import ascend
@@ -15,8 +15,6 @@ from geohmm.fitting.search.roles import Roles, Standing
 from geohmm.fitting.search.samples import sample_of
 
 MOST_RIVALS = 11
-# Likenesses of the least similar states: above these, optima are one, or tell the same story.
-SAME_ROWS, SAME_STORY = 0.998, 0.93
 _ROUGH, _ITERATIONS = 1e-4, (60, 240)
 
 

@@ -8,9 +8,11 @@ import numpy as np
 from geohmm._types import Floats, Integers
 from geohmm.fitting.data.rows import Rows
 from geohmm.fitting.likelihood.objective import Objective
+from geohmm.fitting.search.slopes import is_rough
 from geohmm.model.links import HUGE
 
 _PILOT_ROWS, _ROWS_EACH = 2400, 25  # at least, and for each coefficient
+_SCOUT_ROWS = 6000
 SEARCH_ROWS, _MOST_ROWS = 24_000, 250_000
 _SLACK = 1.5  # a table up to this many times a sample's size is taken whole
 _LONGEST, _SHORTEST = 600, 24  # stretches
@@ -100,6 +102,9 @@ def sample_sizes(objective: Objective, with_pilot: bool) -> list[int]:
     ) and not (rows.choices or rows.known is not None or not structure.chains[0].reach.all())
     pilot = max(_PILOT_ROWS, _ROWS_EACH * objective.space.size, len(rows) // 10)
     pays = with_pilot and is_plain and pilot < min(len(rows), SEARCH_ROWS) / 2
+    if is_rough(structure):
+        pilot = max(_SCOUT_ROWS, _ROWS_EACH * objective.space.size)
+        pays = with_pilot and is_plain and pilot < SEARCH_ROWS / 2
     if structure.model.coarse:
         return [SEARCH_ROWS]
     return [pilot] * pays + [SEARCH_ROWS] + [_MOST_ROWS] * (len(rows) > _SLACK * SEARCH_ROWS)

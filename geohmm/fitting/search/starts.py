@@ -153,7 +153,7 @@ class Starts:
         ]
         return [p for p in map(structure.predictors.__getitem__, dict.fromkeys(keys)) if p.design]
 
-    def revived(self, engine: Floats) -> Floats:
+    def revived(self, engine: Floats, with_slopes: bool = True) -> Floats:
         """The coefficients with vanishing probabilities and rates drawn back, so they can grow.
 
         On a boundary the gradient is all but zero, so an ascent could never leave it.
@@ -165,10 +165,10 @@ class Starts:
                 value = engine[predictor.first]
                 inside = min(max(value, -_EXTREME_LOGIT), highest)
                 revived[predictor.first] = inside if abs(value - inside) > 1 else value
-                continue
-            matrix = self.matrix(predictor)
-            values = matrix @ engine[predictor.span]
-            excess = values - values.clip(-_EXTREME_LOGIT, highest)
-            if np.abs(excess).mean() > 1:
-                revived[predictor.span] -= np.linalg.lstsq(matrix, excess)[0]
+            elif with_slopes:
+                matrix = self.matrix(predictor)
+                values = matrix @ engine[predictor.span]
+                excess = values - values.clip(-_EXTREME_LOGIT, highest)
+                if np.abs(excess).mean() > 1:
+                    revived[predictor.span] -= np.linalg.lstsq(matrix, excess)[0]
         return revived

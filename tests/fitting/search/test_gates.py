@@ -46,7 +46,20 @@ def test_the_odds_of_moves_add_up_to_the_posterior(misplaced):
     np.testing.assert_allclose(moves.sum(axis=1)[:, 1:], posterior[:, :-1], atol=1e-10)
 
 
-def test_the_buffalo_reach_their_best_known_optimum(shared):
+def test_an_occasional_transition_is_tried_as_a_gate(misplaced):
+    objective, space = misplaced[0], misplaced[0].space
+    gates = Gates(objective, Starts(objective))
+    smooth = space.from_user(np.array([0, 3, 0, 0, -2.0, 0.0, 0.5, -0.4]))  # most open at 6
+    assert not gates.any_at(smooth)
+    (narrowed,) = gates.changes(smooth, 0.0)
+    level, cosine, sine = space.to_user(narrowed)[4:7]
+    assert gates.any_at(narrowed)
+    assert (cosine, level + sine) == pytest.approx((0, -1.5), abs=0.25)
+
+
+# Starts without slopes end 73 below the second optimum, with states told apart by the hour.
+@pytest.mark.parametrize(("count", "seed", "best"), [(3, 2, -182_730.00), (4, 0, -181_567.80)])
+def test_the_buffalo_reach_their_best_known_optimum(shared, count, seed, best):
     table = pd.read_csv(shared / "reference" / "extensions" / "buffalo_steps.csv.gz")
-    model = gh.Model(3, {"step": gh.Gamma(), "angle": gh.WrappedCauchy()}, "cosinor(hour, 24)")
-    assert gh.fit(model, table, seed=2).log_likelihood > -182_730.01
+    model = gh.Model(count, {"step": gh.Gamma(), "angle": gh.WrappedCauchy()}, "cosinor(hour, 24)")
+    assert gh.fit(model, table, seed=seed).log_likelihood > best - 0.01
