@@ -119,8 +119,8 @@ def _rows(
                         "ones, so the fit did not follow it. Compute it from a source such as "
                         "gh.Center or gh.Raster, and not from the geometry."
                     )
-            user, turning = coefficients[number], setup.space.turning.tolist()
-            likelihood = Likelihood(setup.structure, setup.read(table), turning)
+            user = coefficients[number]
+            likelihood = Likelihood(setup.space, setup.read(table))
             decoding = decode_table(setup, user, likelihood, table.index, False)
             log_likelihoods.append(likelihood.value(setup.space.from_user(user)))
             memberships.append(decoding.memberships)

@@ -97,7 +97,7 @@ def test_likelihood_and_states_agree_with_enumeration(options):
 )
 def test_gradient_agrees_with_differences(model):
     setup, rows = set_up(model, table(40))
-    likelihood = Likelihood(setup.structure, rows)
+    likelihood = Likelihood(setup.space, rows)
     at = np.random.default_rng(3).normal(0, 0.4, likelihood.size)
     steps = 1e-6 * np.eye(len(at))
     expected = [(likelihood.value(at + h) - likelihood.value(at - h)) / 2e-6 for h in steps]

@@ -86,7 +86,7 @@ def test_gradients_match_central_differences(steps, available, step, angle, sele
     setup, rows = set_up(
         gh.Model(["rest", "travel"], streams, selection=selection), steps, None, available
     )
-    likelihood = Likelihood(setup.structure, rows, setup.space.turning.tolist())
+    likelihood = Likelihood(setup.space, rows)
     engine = np.random.default_rng(0).normal(0, 0.3, likelihood.size)
     for key, each in setup.structure.predictors.items():
         if key.stream == "step" and key.parameter in ("mean", "sd", "location", "rate", "scale"):

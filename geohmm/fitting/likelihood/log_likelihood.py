@@ -2,12 +2,12 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from geohmm._types import Floats
+from geohmm.fitting.coefficients.space import Space
 from geohmm.fitting.data.rows import Rows
 from geohmm.fitting.likelihood.chunks import Chunk, Pass, chunk_ranges
 from geohmm.fitting.likelihood.slots import Workspace
@@ -38,9 +38,10 @@ def split_rows(structure: Structure, rows: Rows) -> list[Rows]:
 
 
 class Likelihood:
-    """A structure on some rows."""
+    """A model on some rows."""
 
-    def __init__(self, structure: Structure, rows: Rows, turning: Sequence[int] = ()) -> None:
+    def __init__(self, space: Space, rows: Rows) -> None:
+        structure, turning = space.structure, space.turning.tolist()
         self.structure, self.rows, self.size = structure, rows, len(structure.names)
         self.chunks = in_parallel(
             lambda r: Chunk(structure, r, turning), split_rows(structure, rows)

@@ -29,7 +29,7 @@ class Objective:
     ) -> None:
         self._held = held
         self.space, self.structure, self.rows = space, space.structure, rows
-        self.likelihood = likelihood or Likelihood(space.structure, rows, space.turning.tolist())
+        self.likelihood = likelihood or Likelihood(space, rows)
         self.groups = list(space.structure.penalties.values())
         self._prior = space.quadratic(space.prior) if space.prior.any() else None
         self.set_smoothing(np.full(len(self.groups), _FIRST_SD**-2))

@@ -67,7 +67,7 @@ def summed_objective(space: Space, rows: PartitionedRows) -> Objective:
 
 @in_task
 def _likelihood(portion: Portion, space: Space) -> Likelihood:
-    likelihood = Likelihood(space.structure, portion.rows, space.turning.tolist())
+    likelihood = Likelihood(space, portion.rows)
     likelihood._work = _WORK
     check_possible(likelihood, portion.labels)
     return likelihood

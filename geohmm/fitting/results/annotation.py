@@ -35,7 +35,7 @@ def decode_table(
     if isinstance(rows, Likelihood):
         likelihood = rows
     else:
-        likelihood = Likelihood(setup.structure, rows, setup.space.turning.tolist())
+        likelihood = Likelihood(setup.space, rows)
         check_possible(likelihood, labels)
     return decode(likelihood, made_ready(likelihood, setup, values), values, with_residuals)
 

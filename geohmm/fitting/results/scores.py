@@ -18,7 +18,7 @@ from geohmm.model.compiled.linear_predictors import evaluate_predictors
 
 def likelihood_at(setup: Setup, values: Floats, rows: Rows) -> tuple[Likelihood, Floats]:
     """The likelihood of rows, ready for the user's coefficients; and those as the engine's."""
-    likelihood = Likelihood(setup.structure, rows, setup.space.turning.tolist())
+    likelihood = Likelihood(setup.space, rows)
     return likelihood, made_ready(likelihood, setup, values)
 
 

@@ -132,7 +132,7 @@ def _earlier_clustering(
     try:
         with collected_warnings():
             own_rows = _same_rows(rows, setup, table)
-            likelihood = Likelihood(old, own_rows, setup.space.turning.tolist())
+            likelihood = Likelihood(setup.space, own_rows)
     except GeohmmError:
         return starts.clusterings.first()  # the table lacks what the earlier model needs
     weights = likelihood.posterior(setup.space.from_user(earlier.values))
