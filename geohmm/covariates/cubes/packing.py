@@ -26,6 +26,7 @@ PACKING_ATTRIBUTES = (
     *_FILL_NAMES,
     *("scale_factor", "add_offset", "scales", "offsets", "_Unsigned", "unpacked_missing_value"),
 )
+RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 # NetCDF fills unwritten cells with 9.97e36, and GDAL with 3.4e38, often without saying so.
 _HUGE = 9.9e36
 _ANY = (-_HUGE, _HUGE)
@@ -119,12 +120,7 @@ def find_packing(
     intact = array.dtype.kind in "iu" or is_from_file(array)
     # Without its encoding, only the file still knows how the range and the flags were packed.
     source = original if not intact and original is not None else array
-    pending = packing if source is array else as_stored(source, [])
-    written = (
-        float(np.ravel(source.encoding.get("scale_factor", pending.scale))[0]),
-        float(np.ravel(source.encoding.get("add_offset", pending.offset))[0]),
-    )
-    meant = written
+    meant = written = _as_written(source)
     if scale is not None:
         meant = (scale, written[1])
     elif intact:
@@ -148,6 +144,21 @@ def find_packing(
     if intact:
         return replace(packing, valid=limits)
     return _after_calculation(array, packing, limits, source is not array or meant != (1, 0), notes)
+
+
+def _as_written(array: xr.DataArray) -> Range:
+    """The scale and offset of an array's file, whether or not they have been applied."""
+    pending = as_stored(array, [])
+    return (
+        float(np.ravel(array.encoding.get("scale_factor", pending.scale))[0]),
+        float(np.ravel(array.encoding.get("add_offset", pending.offset))[0]),
+    )
+
+
+def stated_range(array: xr.DataArray) -> Range | None:
+    """The valid range of an array straight from its file, in the units of its own packing."""
+    limits = _valid_range(array.attrs, array, *_as_written(array))
+    return None if limits == _ANY else limits
 
 
 def _given_range(limits: Any) -> Range:
@@ -203,8 +214,8 @@ def _after_calculation(
     seen = replace(packing, marks=np.empty(0)).unpack(_glimpse(array))
     seen = np.unique(seen[~np.isnan(seen)].astype(np.float32))
     beyond = int(((seen < limits[0]) | (seen > limits[1])).sum())
-    keys = ("valid_range", "valid_min", "valid_max")
-    stored = np.concatenate([as_numbers(array.attrs[key]) for key in keys if key in array.attrs])
+    stated_limits = (array.attrs[key] for key in RANGE_ATTRIBUTES if key in array.attrs)
+    stored = np.concatenate([*map(as_numbers, stated_limits)])
     tight = np.abs(stored).max() < 255  # codes for land and the like lie above such a range
     if not unpacked and stored.dtype.kind in "iu" and tight and (seen % 1).any() and not beyond:
         notes.append(

@@ -5,6 +5,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,12 @@ from geohmm.covariates.cubes.files.formats import NETCDF, OPENING, format_of, op
 from geohmm.covariates.cubes.files.geotiffs import chosen_bands
 from geohmm.covariates.cubes.grid_mappings import find_crs
 from geohmm.covariates.cubes.lazy_blocks import Block, Stored, lazy_data
-from geohmm.covariates.cubes.packing import PACKING_ATTRIBUTES, as_stored
+from geohmm.covariates.cubes.packing import (
+    PACKING_ATTRIBUTES,
+    RANGE_ATTRIBUTES,
+    as_stored,
+    stated_range,
+)
 from geohmm.covariates.cubes.quantities import are_different
 
 # An image has no variables, so it becomes this one of a Dataset.
@@ -88,6 +94,7 @@ def open_series(paths: Sequence[str], variable: Hashable, given: Dates | None) -
         whole = first.drop_vars([n for n in maps if n in timed or first[n].ndim > 2])
         whole = whole.drop_dims([dim], errors="ignore").drop_vars([name], errors="ignore").compute()
         layouts = {n: _layout(first[n], dim) for n in timed}
+        ranges = {n: stated_range(first[n]) for n in timed}
         grid = _grid_of(template, first, dim)
     if clock is None:
         dates = dates or _covered_dates(files)
@@ -107,10 +114,21 @@ def open_series(paths: Sequence[str], variable: Hashable, given: Dates | None) -
         sizes = [min(depth, len(own) - at) for own in stamps for at in range(0, len(own), depth)]
         encoding["preferred_chunks"][dim] = tuple(sizes)
         checked = None if clock is None else name
-        read = partial(_read, files, key, dims, ordered, stamps, checked, grid, attrs.get("units"))
+        if by_file := _ranges_differ(files, key, ranges[key]):
+            attrs = {name: each for name, each in attrs.items() if name not in RANGE_ATTRIBUTES}
+        units = attrs.get("units")
+        read = partial(_read, files, key, dims, ordered, stamps, checked, grid, units, by_file)
         data = lazy_data((sum(sizes), *shape), np.float64, read)
         whole[key] = xr.Variable(dims, data, attrs, encoding)
     return whole[_BAND].rename(variable) if _BAND in layouts else whole
+
+
+def _ranges_differ(files: Files, key: Hashable, first: tuple[float, float] | None) -> bool:
+    """Files that are each packed to their own extremes have a valid range each."""
+    if first is None:
+        return False
+    with files.opened(files.paths[-1]) as last:
+        return key in last and stated_range(last[key]) != first
 
 
 def _holds(files: Files, path: str) -> bool:
@@ -263,6 +281,7 @@ def _read(
     clock: Hashable,
     grid: tuple[Any, dict[Any, Any]],
     units: str | None,
+    has_own_ranges: bool,
     block: Block,
 ) -> Stored:
     firsts = np.cumsum([0, *map(len, stamps)])
@@ -287,7 +306,10 @@ def _read(
             own = slice(within[0], within[-1] + 1, block[0].step)
             window = dict(zip(dims, (own, *block[1:]), strict=True))
             cells = array.variable.isel(window, missing_dims="ignore").compute()
-        parts.append(as_stored(array, []).unpack(cells.set_dims(dims).values))
+        packing = as_stored(array, [])
+        if has_own_ranges:
+            packing = replace(packing, valid=stated_range(array) or packing.valid)
+        parts.append(packing.unpack(cells.set_dims(dims).values))
     return np.concatenate(parts)
 
 

@@ -57,6 +57,18 @@ def test_each_geotiff_has_its_own_packing(geotiff, cells, tmp_path):
     assert cells(tmp_path, "2021-06-01", variable=2).isna().all()
 
 
+def test_each_file_has_its_own_valid_range(geotiff, cells, tmp_path):
+    for year, scale in ((2019, 0.5), (2020, 2.0)):
+
+        def edit(file, scale=scale):
+            file.scales = [scale]
+            file.update_tags(1, valid_range="0, 100")
+
+        geotiff(tmp_path / f"rain_{year}.tif", np.int16([[10, 90], [100, 120]]), edit=edit)
+    assert_array_equal(cells(tmp_path, "2019-06-01"), [5, 45, 50, np.nan])
+    assert_array_equal(cells(tmp_path, "2020-06-01"), [20, 180, 200, np.nan])
+
+
 def test_files_that_are_no_series_are_refused(geotiff, cells, tmp_path):
     ones = np.ones((2, 2))
     with pytest.raises(gh.GeohmmError, match="no GeoTIFF, NetCDF"):
