@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 TESTS ?=
-PYTEST = pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+# In the order of collection the quick doctests come last, so the workers end together.
+PYTEST = pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(TESTS)
 
 # Without cached bytecode, each of the many child processes would parse the package again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -1,3 +1,4 @@
+import gc
 import ipaddress
 import os
 import socket
@@ -8,6 +9,11 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on other workers' cores
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk through all the libraries and tests
 
 
 @pytest.fixture(scope="session")
