@@ -31,6 +31,7 @@ from geohmm.tracks import with_points
 
 _BATCH_ROWS = 300_000
 _EMPTY_SHARE = 0.01
+_LOPSIDED = 0.25  # in sds: more than a quantile's Monte Carlo error
 _USUAL_VALUES, _MOST_DRAWS = (0.05, 0.95), 500
 
 
@@ -45,8 +46,10 @@ def pooled_fit(
     free = [past.trace[past.kept[k], : setup.space.size] for past, k in kept]
     each = np.array(list(map(setup.space.to_user, free)))
     tally, steps, arrays = _rows(outset, drawn, [past.paths[k] for past, k in kept], each)
-    faults = [*_unsettled(outset, verdict, ess, iterations), *_barred(outset, drawn, steps)]
+    reported = _as_reported(outset, verdict)
+    faults = [*_unsettled(verdict, reported, ess, iterations), *_barred(outset, drawn, steps)]
     notes = [*faults, *_hidden(outset, verdict), *_empty(outset, verdict)]
+    notes += _lopsided(outset, reported)
     arrays |= _coefficients(outset, verdict)
     notes += order_notes(setup, arrays["values"])
     for note in notes:
@@ -141,18 +144,19 @@ def _scatter(outset: Outset, verdict: Mixing) -> dict[str, dict[str, float]]:
     return found
 
 
-def _unsettled(outset: Outset, verdict: Mixing, ess: int, iterations: int) -> list[Note]:
+def _unsettled(verdict: Mixing, reported: Floats, ess: int, iterations: int) -> list[Note]:
     if not (names := verdict.unsettled(ess)):
         return []
     table = verdict.table.loc[names]
     limit = worded("max_iterations=", "'max_iterations' in a study file's [joint]")
     worst = str(table["r_hat"].idxmax())
-    draws = _as_reported(outset, verdict, list(verdict.table.index).index(worst))
+    draws = reported[:, :, list(verdict.table.index).index(worst)]
     lower, upper = np.quantile(draws, _USUAL_VALUES, axis=1)
+    apart = bool(lower.max() > upper.min())
     cause = (
         "They keep to separate values, so the fixes may allow several answers: try fewer states, a "
         f"longer interval, or a higher {limit}."
-        if lower.max() > upper.min()
+        if apart
         else f"Their values overlap, but they move through them too slowly: raise {limit}."
     )
     text = (
@@ -161,22 +165,35 @@ def _unsettled(outset: Outset, verdict: Mixing, ess: int, iterations: int) -> li
         f"{table['ess'].min():.0f} (wanted: {ess}), for {listing(names, 6)}. The chains put "
         f"{worst} at {', '.join(f'{each:.3g}' for each in draws.mean(axis=1))}. {cause}"
     )
-    return [Note(text, "not_converged", quantities=names, apart=bool(lower.max() > upper.min()))]
+    return [Note(text, "not_converged", quantities=names, apart=apart)]
 
 
-def _as_reported(outset: Outset, verdict: Mixing, index: int) -> Floats:
-    """By chain, some draws of a coefficient, a term's sd or a share."""
+def _as_reported(outset: Outset, verdict: Mixing) -> Floats:
+    """Some of the draws, with the coefficients as the user's and the terms' precisions as sds."""
     space = outset.target.setup.space
-    groups = list(outset.target.setup.structure.penalties.values())
-    draws = verdict.draws[:, :: 1 + verdict.draws.shape[1] // _MOST_DRAWS]
-    if index < space.size:
-        return np.apply_along_axis(space.to_user, 2, draws[..., : space.size])[
-            ..., space.free[index]
-        ]
-    if index < space.size + len(groups):
-        unit = space.units([groups[index - space.size][0]])
-        return np.asarray(np.exp(-draws[..., index] / 2) * unit)
-    return draws[..., index]
+    firsts = [own[0] for own in outset.target.setup.structure.penalties.values()]
+    draws = verdict.draws[:, :: 1 + verdict.draws.shape[1] // _MOST_DRAWS].copy()
+    free, terms = draws[..., : space.size], draws[..., space.size : space.size + len(firsts)]
+    free[:] = np.apply_along_axis(space.to_user, 2, free)[..., space.free]
+    terms[:] = np.exp(-terms / 2) * space.units(firsts)
+    return draws
+
+
+def _lopsided(outset: Outset, reported: Floats) -> list[Note]:
+    """Effects whose draws keep to one side of 0, though an interval about their mean does not."""
+    setup, found = outset.target.setup, {}
+    for k, (name, entry) in enumerate(zip(setup.names, setup.space.free, strict=True)):
+        own = reported[:, :, k]
+        lower, upper = np.quantile(own, [0.025, 0.975])
+        beyond = 1.96 * own.std() - abs(own.mean())  # how far that interval passes 0
+        is_effect = setup.structure.keys[entry].term != "Intercept"
+        if is_effect and lower * upper > 0 and beyond > _LOPSIDED * own.std():
+            found[name] = f"{name} ({lower:.3g} to {upper:.3g})"
+    text = (
+        f"The draws are lopsided for {listing(found.values(), 6)}. Report these 95% limits: those "
+        "of the table are symmetric and take in 0, which the draws do not."
+    )
+    return [Note(text, "lopsided_coefficients", coefficients=list(found))] if found else []
 
 
 def _barred(outset: Outset, tracks: list[Points], steps: pd.DataFrame) -> list[Note]:

@@ -136,6 +136,22 @@ def test_it_tells_chains_that_are_apart_from_those_that_are_slow(monkeypatch, sh
     assert words in note
 
 
+@pytest.mark.parametrize(("draw", "named"), [("lognormal", True), ("normal", False)])
+def test_an_effect_with_lopsided_draws_gets_their_own_limits(monkeypatch, draw, named):
+    def judge(target, histories):
+        verdict, own = rounds.judge(target, histories), target.setup.names.index(name)
+        verdict.draws[:, :, own] = getattr(np.random.default_rng(0), draw)(size=(2, 15))
+        return verdict
+
+    name = "angle.mean[travel]:home_angle"
+    monkeypatch.setattr(joint_fit, "judge", judge)
+    turns = gh.VonMises(toward={"travel": "home_angle"})
+    model, home = MODEL.replace(streams=STREAMS | {"angle": turns}), {"home": gh.Center((0, 0))}
+    result = gh.fit_joint(model, simulated(30)[0], home, error=10, **BRIEF)
+    assert result.coefficients.loc[name, "lower"] < 0
+    assert any(f"lopsided for {name} (0." in note for note in result.notes) == named
+
+
 def test_a_smoother_of_the_same_fixes_saves_fitting_one(monkeypatch):
     fixes = simulated(30)[0]
     alone = gh.fit_joint(MODEL, fixes, error=10, **BRIEF)
