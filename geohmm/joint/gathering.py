@@ -190,8 +190,8 @@ def _lopsided(outset: Outset, reported: Floats) -> list[Note]:
         if is_effect and lower * upper > 0 and beyond > _LOPSIDED * own.std():
             found[name] = f"{name} ({lower:.3g} to {upper:.3g})"
     text = (
-        f"The draws are lopsided for {listing(found.values(), 6)}. Report these 95% limits: those "
-        "of the table are symmetric and take in 0, which the draws do not."
+        f"The draws are lopsided for {listing(found.values(), 6)}. These are their own 95% limits; "
+        "those of the table are symmetric, and so take in 0."
     )
     return [Note(text, "lopsided_coefficients", coefficients=list(found))] if found else []
 
