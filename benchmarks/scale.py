@@ -101,7 +101,7 @@ def profile(animals: int, lengths: list[int]) -> list[str]:
         "Checking the table": "setup:set_up",
         "Laying out chunks": "chunks:__init__",
         "Search on a sample": "multistart:attempt",
-        "Climb on all rows": "maximising:_best_on_all_rows",
+        "Optimising on all rows": "maximising:_best_on_all_rows",
         "Hessian": "finishing:finish",
     }
     rows = []
