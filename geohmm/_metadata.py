@@ -136,3 +136,8 @@ def without_animals(
         for rows, kept in zip(removed, others, strict=True)
         if kept.any()
     )
+
+
+def is_timed(table: "pd.DataFrame") -> bool:
+    """Whether its column `time` holds times."""
+    return "time" in table and table["time"].dtype.kind == "M"

@@ -12,7 +12,7 @@ from typing import Any
 from geohmm._collector import paused_collector
 
 # NumPy loads these on first use, but SciPy asks for every name that it has.
-_UNUSED_OF_NUMPY = ("f2py", "testing", "polynomial", "fft")
+_UNUSED_OF_NUMPY = ("f2py", "testing", "fft")
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 

@@ -18,6 +18,7 @@ from geohmm._errors import (
     warn,
     whole_number,
 )
+from geohmm._metadata import is_timed
 from geohmm._types import Floats, Integers, Mask
 from geohmm.covariates import Sensor, Source, Time, added_columns, as_sources
 from geohmm.covariates.evaluation import Covariate
@@ -146,7 +147,7 @@ def utilisation(
 def _moment(fit: Fit, time: Moment, sheet: MapSheet) -> pd.Timestamp | None:
     """When the landscape is taken and the clock starts; None for tracks without times."""
     steps = fit.steps
-    if "time" not in steps or steps["time"].dtype.kind != "M":
+    if not is_timed(steps):
         return None
     if pd.api.types.is_list_like(time):
         raise GeohmmError("time= takes one time here. Make a map for each of the others.")

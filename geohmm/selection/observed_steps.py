@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geohmm._errors import GeohmmError
-from geohmm._metadata import metadata
+from geohmm._metadata import is_timed, metadata
 from geohmm._types import SECOND, Floats, Integers, Mask
 from geohmm.covariates.source import as_nanoseconds, to_microsecond
 from geohmm.fitting.results.door import check_in_memory
@@ -84,18 +84,14 @@ def observed_steps(table: pd.DataFrame) -> ObservedSteps:
 def _skips_rows(table: pd.DataFrame, order: Integers) -> Mask:
     """The rows of a regular table whose next one is more than an interval later."""
     seconds = metadata(table).get("interval_seconds")
-    if not seconds or metadata(table).get("irregular") or not _is_timed(table):
+    if not seconds or metadata(table).get("irregular") or not is_timed(table):
         return np.zeros(len(table), bool)
     return np.diff(as_nanoseconds(table["time"])[order], append=np.nan) > 1.5 * seconds * SECOND
 
 
-def _is_timed(table: pd.DataFrame) -> bool:
-    return "time" in table and table["time"].dtype.kind == "M"
-
-
 def _times(table: pd.DataFrame, order: Integers, follows: Mask) -> list[Floats | None]:
     """When each step starts and ends, and when its animal's track began."""
-    if not _is_timed(table):
+    if not is_timed(table):
         return [None] * 3
     time = as_nanoseconds(table["time"])[order]
     gaps = np.diff(time, append=np.nan)

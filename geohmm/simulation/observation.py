@@ -12,6 +12,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from geohmm._errors import GeohmmError, unknown
+from geohmm._metadata import is_timed
 from geohmm._types import SECOND, Floats, Integers
 from geohmm.covariates.sources.features import part_way
 from geohmm.ctcrw import ArgosClass, ErrorEllipse, ErrorSD
@@ -78,7 +79,7 @@ def observe(
     >>> len(fixes), list(fixes)
     (97, ['id', 'time', 'lc', 'geometry'])
     """
-    if not has_points(steps) or "time" not in steps or steps["time"].dtype.kind != "M":
+    if not has_points(steps) or not is_timed(steps):
         raise GeohmmError(
             "gh.observe takes a table with points and times. Simulate it from a model with 'step' "
             "and 'angle' streams, and with interval='1h' or the like."

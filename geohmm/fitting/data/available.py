@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from geohmm._errors import GeohmmError, counted
+from geohmm._metadata import is_timed
 from geohmm._types import Floats, Integers
 from geohmm.model.values import as_numbers
 
@@ -21,8 +22,9 @@ _ARRAYS = ("keys", "own", "lengths", "turns", "length_edges", "turn_edges")
 
 def step_keys(table: pd.DataFrame) -> NDArray[np.uint64]:
     """What identifies each step in any part or order of a table: its animal, time and length."""
-    is_timed = "time" in table and table["time"].dtype.kind == "M"
-    when = table["time"].to_numpy("datetime64[us]").view(np.int64) if is_timed else table.index
+    when = (
+        table["time"].to_numpy("datetime64[us]").view(np.int64) if is_timed(table) else table.index
+    )
     parts = {"when": np.asarray(when), "step": as_numbers(table["step"], "The stream 'step'")}
     if "id" in table:
         codes, labels = pd.factorize(table["id"], use_na_sentinel=False)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from geohmm._errors import GeohmmError, counted, unknown, warn
-from geohmm._metadata import metadata
+from geohmm._metadata import is_timed, metadata
 from geohmm._types import Floats, Integers, Mask
 from geohmm.fitting.data.choices import ChoiceSets
 from geohmm.fitting.data.covariate_table import Levels, covariate_columns, covariate_frame
@@ -138,7 +138,7 @@ def read_rows(model: Model, table: pd.DataFrame, levels: Levels | None = None) -
         table = table.iloc[order]
     _check_times(table, bounds)
     frame = covariate_frame(model, table, bounds, levels)
-    check_spacing(model, table, _gaps(table["time"], bounds) if _is_timed(table) else None)
+    check_spacing(model, table, _gaps(table["time"], bounds) if is_timed(table) else None)
     values = {}
     for stream in streams_of(model):
         values[stream.name] = on_timed_rows(stream, read_stream(stream, table, frame), table)
@@ -178,10 +178,6 @@ def _segments(table: pd.DataFrame) -> tuple[Integers | None, Integers, Integers,
     return order, np.append(first, len(table)), animals[first].astype(np.intp), list(ids)
 
 
-def _is_timed(table: pd.DataFrame) -> bool:
-    return "time" in table and table["time"].dtype.kind == "M"
-
-
 def _gaps(times: "pd.Series[Any]", bounds: Integers) -> Floats:
     """The seconds since the row before; NaN where a segment starts."""
     values = times.to_numpy("datetime64[us]")
@@ -192,7 +188,7 @@ def _gaps(times: "pd.Series[Any]", bounds: Integers) -> Floats:
 
 def interval_of(table: pd.DataFrame | None) -> float | None:
     """The seconds between a table's rows, if it has times."""
-    if table is None or not _is_timed(table):
+    if table is None or not is_timed(table):
         return None
     if stated := metadata(table).get("interval_seconds"):
         return float(stated)
@@ -207,7 +203,7 @@ def time_gaps(table: pd.DataFrame) -> Floats:
 
 
 def _check_times(table: pd.DataFrame, bounds: Integers) -> None:
-    if not _is_timed(table):
+    if not is_timed(table):
         return
     gaps = _gaps(table["time"], bounds)
     if (gaps < 0).any():

@@ -66,7 +66,7 @@ class Selection:
         self._states = list(map(structure.states.index, states))
         self._steps = MovementWeights(builder, "step", states, rows, self.ends.lengths)
         self._angles = MovementWeights(builder, "angle", states, rows, self.ends.turns)
-        animals = np.repeat(builder.rows.animals, np.diff(builder.bounds))[rows]
+        animals = builder.rows.animal_of_each()[rows]
         made: dict[Design, list[_Block]] = {}
         self._slots, self._blocks = [], []
         for predictor in structure.selection.values():

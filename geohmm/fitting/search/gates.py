@@ -78,8 +78,7 @@ class Gates:
         """The rare transitions, and whether each is a gate."""
         for predictor in self._predictors:
             logits = self._starts.matrix(predictor)[::8] @ engine[predictor.span]
-            # A factor has a coefficient for each of its values, which is no window.
-            if np.median(logits) < _RARE and len(np.unique(logits)) > len(predictor.terms):
+            if np.median(logits) < _RARE and _has_windows(predictor, logits):
                 yield predictor, bool(logits.std() > _STEEP)
 
     def any_at(self, engine: Floats) -> bool:
@@ -110,7 +109,7 @@ class Gates:
         """Starts with an occasional transition shut, but for where it is most open."""
         for predictor in self._predictors:
             logits = self._starts.matrix(predictor) @ engine[predictor.span]
-            is_smooth = 0 < logits.std() < _STEEP and len(np.unique(logits)) > len(predictor.terms)
+            is_smooth = 0 < logits.std() < _STEEP and _has_windows(predictor, logits)
             if is_smooth and np.median(logits) < _OCCASIONAL:
                 assert predictor.design is not None
                 top = np.quantile(logits, 0.95) * predictor.design.level
@@ -165,6 +164,11 @@ class Gates:
             yield Lead(float(best[k] - lost), predictor, moved)
             shared = windows.inside @ (windows.inside[k] * windows.sizes)
             best[shared > _MOST_OVERLAP * np.minimum(sizes, sizes[k])] = 0.0
+
+
+def _has_windows(predictor: Predictor, logits: Floats) -> bool:
+    """A factor has a coefficient for each of its values, which is no window."""
+    return len(np.unique(logits)) > len(predictor.terms)
 
 
 def _are_rivals(first: Predictor, second: Predictor) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geohmm._errors import GeohmmError, Note, listing, option, reading
+from geohmm._metadata import is_timed
 from geohmm._types import Integers, Times
 from geohmm.tracks.fixes.cleaning import Fixes, changes
 from geohmm.tracks.parsing.headers import id_candidates, placeholder_ids, plain_name, time_part
@@ -24,7 +25,7 @@ _LOOSE_IDS = ("ref", "name", "uuid")
 
 def finer_id(table: pd.DataFrame, current: Any, time: Times | None, notes: list[str]) -> Any:
     """A column of tags or names that tells apart animals which `current` merges, or None."""
-    ours = current == "id" and "time" in table and table["time"].dtype.kind == "M"
+    ours = current == "id" and is_timed(table)
     if current is None or ours:
         return None
     rivals = [name for name in id_candidates(list(table)) if name != current]
